@@ -1,0 +1,79 @@
+//! What a method is given, and what it hands back.
+//!
+//! Crashed members, dropped observations, masks, constant or missing cells, transforms, bounds,
+//! units of the data and MDA inflation are all dealt with outside the methods.
+
+use ndarray::{Array2, ArrayViewMut2, s};
+
+use super::data::Data;
+use super::field::Field;
+use super::monitor::{Monitor, Phase};
+use crate::model::{Fitted, Result};
+use crate::numeric::dense::Real;
+use crate::numeric::random::Streams;
+
+/// One clean update: all values finite, at least two members and one observation.
+pub(crate) struct Step<'a> {
+    /// The groups that explain the responses, whether this method updates them or not.
+    pub fields: Vec<Field<'a>>,
+    pub data: &'a Data<'a>,
+    /// The id of each column. Draw a member's random numbers from the stream of its id.
+    pub ids: &'a [u32],
+    /// Already specific to the seed and the MDA step.
+    pub streams: Streams,
+    /// The MDA step, which is 1 without MDA.
+    pub number: usize,
+    /// What the same method fitted in the analysis before, if the caller kept it.
+    pub previous: Option<&'a Fitted>,
+    pub monitor: &'a dyn Monitor,
+}
+
+impl Step<'_> {
+    pub fn members(&self) -> usize {
+        self.ids.len()
+    }
+
+    /// Starts a named phase of `total` units of work.
+    pub fn phase(&self, name: &'static str, total: usize) -> Phase<'_> {
+        Phase::start(self.monitor, name, total)
+    }
+}
+
+/// Updates a field tile by tile, on all threads, while the posterior is written.
+pub(crate) trait RowUpdate: Send + Sync {
+    /// Overwrites the members of consecutive sites, which lie in `cells`, with their update.
+    fn apply(&self, cells: &[u32], members: ArrayViewMut2<f64>) -> Result<()>;
+}
+
+/// An update that is already worked out: site i moves by `scale[i]` times row i of `steps`.
+pub(crate) struct Increments<T> {
+    /// Each site's cell.
+    pub cells: Vec<u32>,
+    pub scale: Vec<f64>,
+    pub steps: Array2<T>,
+}
+
+impl<T: Real> RowUpdate for Increments<T> {
+    fn apply(&self, cells: &[u32], mut members: ArrayViewMut2<f64>) -> Result<()> {
+        let first = self.cells.partition_point(|&cell| cell < cells[0]);
+        let steps = self.steps.slice(s![first..first + cells.len(), ..]);
+        let rows = members.rows_mut().into_iter().zip(steps.rows());
+        for ((mut row, step), scale) in rows.zip(&self.scale[first..]) {
+            row.zip_mut_with(&step, |x, &step| *x += scale * step.into());
+        }
+        Ok(())
+    }
+}
+
+/// A method's result.
+#[derive(Default)]
+pub(crate) struct Update<'a> {
+    /// One entry per field of the step; `None` leaves the field as it is.
+    pub fields: Vec<Option<Box<dyn RowUpdate + 'a>>>,
+    /// What the method chose and estimated, for the record.
+    pub details: serde_json::Value,
+    /// Sentences for the user about what went less than well.
+    pub warnings: Vec<String>,
+    /// Kept with the posterior, and handed to the next analysis as `previous`.
+    pub fitted: Fitted,
+}

@@ -1,0 +1,1 @@
+//! Files and bodies to arrays, and back.
