@@ -1,6 +1,6 @@
 //! The inputs of one analysis, borrowed from the caller.
 
-use ndarray::ArrayView2;
+use ndarray::{ArrayBase, ArrayView2, Ix2, ViewRepr};
 
 use crate::model::{Fitted, Group, ObservationSet, Result, RowSource, fail};
 
@@ -13,11 +13,14 @@ pub struct Problem<'a> {
     pub(crate) previous: Option<&'a Fitted>,
 }
 
+/// [`ArrayView2`] with its element type spelt out, which keeps the lifetime covariant.
+type View<'a> = ArrayBase<ViewRepr<&'a f64>, Ix2, f64>;
+
 #[derive(Clone)]
 pub(crate) struct Observed<'a> {
     pub set: &'a ObservationSet,
-    pub responses: Option<ArrayView2<'a, f64>>,
-    pub perturbations: Option<ArrayView2<'a, f64>>,
+    pub responses: Option<View<'a>>,
+    pub perturbations: Option<View<'a>>,
 }
 
 impl<'a> Problem<'a> {

@@ -1,1 +1,4 @@
+//! The methods, against independent answers.
 
+#[path = "../support/mod.rs"]
+mod support;
