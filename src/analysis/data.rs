@@ -5,6 +5,7 @@ use ndarray::{Array1, Array2, ArrayView1, Axis};
 use super::field::Field;
 use super::noise::Noise;
 use crate::model::{Domain, ObservationSet, Sparse, sparse};
+use crate::numeric::dense;
 
 /// The m observations of an update. Each row is divided by `scale`, its error's standard deviation
 /// after all inflation, so that R has a unit diagonal and no method sees the user's units.
@@ -36,9 +37,7 @@ impl Data<'_> {
 
     /// Y less its mean, over sqrt(n - 1): its product with its transpose is Y's covariance.
     pub fn anomalies(&self) -> Array2<f64> {
-        let n = self.responses.ncols() as f64;
-        let mean = self.responses.sum_axis(Axis(1)).insert_axis(Axis(1)) / n;
-        (&self.responses - &mean) / (n - 1.0).sqrt()
+        dense::centred(self.responses.view()) / (self.responses.ncols() as f64 - 1.0).sqrt()
     }
 
     /// Where a row was measured, if it has any coordinate.

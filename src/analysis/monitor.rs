@@ -44,9 +44,13 @@ impl<'a> Phase<'a> {
     pub fn advance(&self, work: usize) -> Result<()> {
         let done = self.done.fetch_add(work, Ordering::Relaxed) + work;
         self.monitor.progress(self.name, (done as f64 / self.total as f64).min(1.0));
-        if self.monitor.cancelled() {
-            fail!(Cancelled, "the analysis was cancelled during \"{}\"", self.name);
-        }
-        Ok(())
+        check_cancelled(self.monitor)
     }
+}
+
+pub(crate) fn check_cancelled(monitor: &dyn Monitor) -> Result<()> {
+    if monitor.cancelled() {
+        fail!(Cancelled, "the analysis was cancelled");
+    }
+    Ok(())
 }

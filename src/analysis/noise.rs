@@ -35,6 +35,15 @@ impl Noise {
         self.0.as_ref().map(|correlated| &correlated.matrix)
     }
 
+    /// R among some rows, which ascend.
+    pub fn among(&self, rows: &[usize]) -> Result<Self> {
+        let Some(r) = self.correlation() else { return Ok(Self(None)) };
+        Self::new(sparse::from_rows((rows.len(), rows.len()), |i, out| {
+            let kept = |(j, value)| Some((rows.binary_search(&j).ok()?, value));
+            out.extend(sparse::row(r, rows[i]).filter_map(kept));
+        }))
+    }
+
     /// W B, where W^T W = R^-1. With correlated errors its rows are no longer single observations.
     pub fn whiten(&self, b: ArrayView2<f64>) -> Array2<f64> {
         let Some(Correlated { order, lower, .. }) = &self.0 else { return b.to_owned() };

@@ -2,7 +2,7 @@
 
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt;
-use faer::linalg::{evd, matmul, triangular_solve};
+use faer::linalg::{evd, matmul, svd, triangular_solve};
 use faer::{Accum, Mat, MatMut, MatRef, Par};
 use ndarray::{Array1, Array2, ArrayView2, ArrayViewMut2, Axis, NdFloat};
 use rayon::prelude::*;
@@ -147,4 +147,44 @@ pub(crate) fn eigen(matrix: ArrayView2<f64>) -> Option<(Array1<f64>, Array2<f64>
     )
     .ok()?;
     Some((values.column_vector().iter().copied().collect(), to_array(vectors.as_ref())))
+}
+
+/// A = U diag(values) V^T, with min(rows, columns) singular values, descending.
+pub(crate) struct Svd {
+    pub u: Array2<f64>,
+    pub values: Array1<f64>,
+    pub v: Array2<f64>,
+}
+
+/// `None` if the matrix is not finite.
+pub(crate) fn thin_svd(matrix: ArrayView2<f64>) -> Option<Svd> {
+    if !matrix.iter().all(|value| value.is_finite()) {
+        return None;
+    }
+    let (rows, columns) = matrix.dim();
+    let rank = rows.min(columns);
+    let (mut u, mut v) = (Mat::zeros(rows, rank), Mat::zeros(columns, rank));
+    let (mut values, thin) = (faer::diag::Diag::zeros(rank), svd::ComputeSvdVectors::Thin);
+    let scratch = svd::svd_scratch::<f64>(rows, columns, thin, thin, Par::Seq, Default::default());
+    svd::svd(
+        view(matrix),
+        values.as_mut(),
+        Some(u.as_mut()),
+        Some(v.as_mut()),
+        Par::Seq,
+        MemStack::new(&mut MemBuffer::new(scratch)),
+        Default::default(),
+    )
+    .ok()?;
+    let values = values.column_vector().iter().copied().collect();
+    Some(Svd { u: to_array(u.as_ref()), values, v: to_array(v.as_ref()) })
+}
+
+/// Each row less its mean.
+pub(crate) fn centred(matrix: ArrayView2<f64>) -> Array2<f64> {
+    let mut centred = matrix.as_standard_layout().into_owned();
+    for mut row in centred.rows_mut() {
+        row -= row.sum() / row.len() as f64;
+    }
+    centred
 }

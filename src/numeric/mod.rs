@@ -7,4 +7,5 @@
 pub(crate) mod cholesky;
 pub(crate) mod dense;
 pub(crate) mod random;
+pub(crate) mod small;
 pub(crate) mod special;
