@@ -1,0 +1,137 @@
+//! A table that is an array: a row per parameter and a column per member.
+
+use std::io::Write;
+
+use super::header::{Role, member_id, member_ids, role_of};
+use super::rows::{Row, Table};
+use crate::formats::io::quoted;
+use crate::formats::layout::{Check, Layout, Limits, RowWriter};
+use crate::model::{Result, fail};
+
+/// Names of a first column that labels the rows.
+const LABELS: [&str; 6] = ["", "cell", "index", "row", "parameter", "id"];
+
+fn names_labels(cell: &str) -> bool {
+    role_of(cell) == Some(Role::Key) || LABELS.iter().any(|name| cell.eq_ignore_ascii_case(name))
+}
+
+/// Drops the titles, and takes the header if there is one.
+pub(super) fn take_top(table: &mut Table) -> Result<Option<Row>> {
+    let is_number = |cell: &str| !cell.is_empty() && table.numbers.accepts(cell);
+    let Some(first) = table.ahead.iter().position(|row| !row.comment && row.cells().any(is_number))
+    else {
+        let row = table.ahead.back().expect("a table has rows");
+        fail!(
+            Malformed,
+            "the table has no numbers; line {} starts with {}",
+            row.line,
+            quoted(row.cell(0))
+        );
+    };
+    let row = &table.ahead[first];
+    // pandas writes ",0,1,2" above an array with an index.
+    let numbered = row.len() > 1
+        && names_labels(row.cell(0))
+        && row.cells().take(row.width()).skip(1).all(|cell| member_id(cell).is_some());
+    let header = match first.checked_sub(1) {
+        _ if numbered => Some(first),
+        Some(above) if (row.width()..=row.len()).contains(&table.ahead[above].width()) => {
+            Some(above)
+        }
+        _ => None,
+    };
+    let header = header.map(|at| table.take_header(at));
+    if header.is_none() {
+        table.ahead.drain(..first);
+    }
+    Ok(header)
+}
+
+pub(in crate::formats) fn stream(
+    mut table: Table,
+    limits: Limits,
+    check: Check,
+    out: &mut dyn Write,
+) -> Result<Layout> {
+    let header = take_top(&mut table)?;
+    let Some(first) = table.next()? else { fail!(Malformed, "the table has a header and no rows") };
+    let width = header.as_ref().map_or(first.len(), Row::width);
+    let labelled = width > 1
+        && (header.as_ref().is_some_and(|header| names_labels(header.cell(0)))
+            || header.is_none() && !table.numbers.accepts(first.cell(0))
+            || table.ahead.iter().chain([&first]).all(|row| !table.numbers.accepts(row.cell(0))));
+    let mut columns: Vec<_> = (usize::from(labelled)..width).collect();
+    let mut members = None;
+    if let Some(header) = &header {
+        check_is_array(header)?;
+        if let Some(ids) = member_ids(header, &columns)? {
+            let mut pairs: Vec<_> = ids.into_iter().zip(columns).collect();
+            pairs.sort_unstable();
+            let (ids, in_order) = pairs.into_iter().unzip();
+            (members, columns) = (Some(ids), in_order);
+        }
+    }
+
+    let (mut out, mut values) = (RowWriter::new(out, limits), Vec::new());
+    let (mut next, mut last_index, mut last_column_used) = (Some(first.clone()), None, false);
+    while let Some(row) = next {
+        row.check_width(width, width, header.as_ref().unwrap_or(&first))?;
+        if labelled && let Ok(index) = row.cell(0).parse::<i64>() {
+            check_rises(&row, last_index.replace(index), index)?;
+        }
+        last_column_used |= !row.cell(width - 1).is_empty();
+        values.clear();
+        for &column in &columns {
+            values.push(table.number(&row, column)?);
+        }
+        out.push(&values)?;
+        next = table.next()?;
+    }
+    if header.is_none() && !last_column_used {
+        fail!(
+            Ambiguous,
+            "{}: every row ends with a delimiter; remove it, or write NaN if the last member has no values",
+            first.place(width - 1)
+        );
+    }
+    let layout = out.finish(check).map_err(|mut error| {
+        if table.empty_rows > 0 {
+            let count = table.empty_rows;
+            error.detail += &format!(
+                "; {count} rows of empty cells were skipped, so write NaN for missing values"
+            );
+        } else if header.is_none() && first.cells().map(member_id).eq((0..width as u32).map(Some)) {
+            error.detail +=
+                &format!("; if line {} is a header, write member_0, member_1, ...", first.line);
+        }
+        error
+    })?;
+    Ok(Layout { members, ..layout })
+}
+
+/// A time or a member's number must not be taken for a member's values.
+fn check_is_array(header: &Row) -> Result<()> {
+    let describes =
+        |cell: &str| matches!(role_of(cell), Some(Role::Date | Role::Time | Role::Member));
+    if let Some(column) = header.cells().position(describes) {
+        fail!(
+            Ambiguous,
+            "{}: an array has a column per member and none called {}; a table is matched by key, \
+             which needs an observation set with the same keys",
+            header.place(column),
+            quoted(header.cell(column))
+        );
+    }
+    Ok(())
+}
+
+fn check_rises(row: &Row, before: Option<i64>, index: i64) -> Result<()> {
+    if let Some(before) = before.filter(|&before| before >= index) {
+        fail!(
+            Ambiguous,
+            "{}: row {index} follows row {before}; rows are read in order, so sort them",
+            row.place(0)
+        );
+    }
+    Ok(())
+}
