@@ -16,6 +16,8 @@ mod observations;
 mod reader;
 mod sparse;
 mod table;
+#[cfg(test)]
+mod tests;
 mod text;
 mod time;
 mod writer;

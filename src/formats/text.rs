@@ -132,17 +132,19 @@ impl fmt::Display for Shortest {
     }
 }
 
-fn looks_like_formula(text: &str) -> bool {
-    text.trim_start_matches(['\'', ' ']).starts_with(['=', '+', '-', '@', '\t', '\r', '\n'])
+/// Whether the text starts as a formula, a comment or a quotation does.
+fn needs_guard(text: &str) -> bool {
+    let start = text.trim_start_matches(['\'', ' ']);
+    start.starts_with(['=', '+', '-', '@', '\t', '\r', '\n', '#', '"'])
 }
 
 /// A user's text as a quoted cell that no spreadsheet takes for a formula.
 pub(super) fn to_cell(text: &str) -> String {
-    let guard = if looks_like_formula(text) { "'" } else { "" };
+    let guard = if needs_guard(text) { "'" } else { "" };
     format!("\"{guard}{}\"", text.replace('"', "\"\""))
 }
 
 /// Takes off the guard that [`to_cell`] puts on.
 pub(super) fn from_cell(cell: &str) -> &str {
-    cell.strip_prefix('\'').filter(|text| looks_like_formula(text)).unwrap_or(cell)
+    cell.strip_prefix('\'').filter(|text| needs_guard(text)).unwrap_or(cell)
 }

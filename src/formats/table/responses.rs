@@ -46,7 +46,7 @@ pub(in crate::formats) fn responses(
     let index = Index::new(keys)?;
     let Some(plan) = Plan::find(table, &index)? else { return Ok(None) };
     let mut found = Found { keys, limits, members: BTreeMap::new(), latest: None, example: None };
-    let mut first = None;
+    let (mut first, mut count) = (None, 0);
     while let Some(row) = match &plan.header {
         Some(header) => header.next(table)?,
         None => table.next()?,
@@ -55,7 +55,8 @@ pub(in crate::formats) fn responses(
             let first: &Row = first.get_or_insert_with(|| row.clone());
             row.check_width(first.len(), first.len(), first)?;
         }
-        plan.read(table, &index, &row, &mut found)?;
+        plan.read(table, &index, (count, &row), &mut found)?;
+        count += 1;
     }
     found.finish(plan.named).map(Some)
 }
@@ -134,7 +135,13 @@ impl Plan {
         Ok(Self { header: Some(header), key: None, member, values, named: member.is_some() })
     }
 
-    fn read(&self, table: &mut Table, index: &Index, row: &Row, found: &mut Found) -> Result<()> {
+    fn read(
+        &self,
+        table: &mut Table,
+        index: &Index,
+        (number, row): (u32, &Row),
+        found: &mut Found,
+    ) -> Result<()> {
         let member = match self.member.map(|column| (column, member_id(row.cell(column)))) {
             Some((column, None)) => {
                 fail!(
@@ -145,7 +152,12 @@ impl Plan {
                 )
             }
             Some((_, id)) => id,
-            None => None,
+            // With keys across and nothing to tell the rows apart, each row is a member.
+            None => self
+                .header
+                .as_ref()
+                .filter(|h| self.key.is_none() && !h.has_times())
+                .map(|_| number),
         };
         let times =
             self.header.as_ref().map_or(Ok([None; 2]), |header| header.times(table, row))?;
@@ -225,7 +237,8 @@ impl Found<'_> {
             (Some(time), Some(latest)) => time.position() > latest[usize::from(time.is_date())],
             _ => false,
         };
-        let excused = |at: usize| columns.len() == 1 && after_the_end(at);
+        let started = (0..self.keys.len()).any(mentioned);
+        let excused = |at: usize| columns.len() == 1 && started && after_the_end(at);
         let lacking: Vec<_> =
             (0..self.keys.len()).filter(|&at| !mentioned(at) && !excused(at)).collect();
         if let Some(&at) = lacking.first() {
