@@ -1,0 +1,155 @@
+//! Sparse L D L^T of many matrices with one pattern.
+//!
+//! The matrices are quasi-definite, [[A, B^T], [B, -D]] with A and D positive definite, so any
+//! order will do without pivoting: Vanderbei (1995), "Symmetric quasidefinite matrices". Each is
+//! held as its lower triangle in compressed rows, with the diagonal last in every row.
+
+use faer::dyn_stack::{MemBuffer, MemStack};
+use faer::perm::PermRef;
+use faer::sparse::linalg::cholesky::{
+    LdltRef, SymbolicCholesky, SymbolicCholeskyRaw, SymmetricOrdering, factorize_symbolic_cholesky,
+};
+use faer::sparse::{SparseColMatRef, SymbolicSparseColMatRef};
+use faer::{Conj, MatMut, Par, Side};
+
+use crate::model::{Error, Fault, Result, Sparse, sparse};
+
+/// The order and pattern of a factor.
+pub(super) struct Pattern(SymbolicCholesky<usize>);
+
+pub(super) struct Factor<'a> {
+    pattern: &'a Pattern,
+    values: Vec<f64>,
+    scratch: MemBuffer,
+}
+
+/// The rows of the lower triangle are the columns of the upper.
+fn upper(lower: &Sparse) -> SymbolicSparseColMatRef<'_, usize> {
+    let starts = lower.indptr().into_raw_storage();
+    SymbolicSparseColMatRef::new_checked(lower.rows(), lower.rows(), starts, None, lower.indices())
+}
+
+fn out_of_memory<E>(_: E) -> Error {
+    Error::new(Fault::TooLarge, "a sparse factor does not fit in memory; lower max_bytes")
+}
+
+impl Pattern {
+    /// Under approximate minimum degree.
+    pub fn new(lower: &Sparse) -> Result<Self> {
+        Self::with(lower, SymmetricOrdering::Amd)
+    }
+
+    /// Eliminates the rows in this order.
+    pub fn ordered(lower: &Sparse, order: &[usize]) -> Result<Self> {
+        let mut step_of = vec![0; order.len()];
+        order.iter().enumerate().for_each(|(step, &row)| step_of[row] = step);
+        let order = PermRef::new_checked(order, &step_of, order.len());
+        Self::with(lower, SymmetricOrdering::Custom(order))
+    }
+
+    fn with(lower: &Sparse, order: SymmetricOrdering<usize>) -> Result<Self> {
+        factorize_symbolic_cholesky(upper(lower), Side::Upper, order, Default::default())
+            .map(Self)
+            .map_err(out_of_memory)
+    }
+
+    pub fn order(&self) -> &[usize] {
+        self.0.perm().expect("an order was chosen or given").arrays().0
+    }
+
+    pub fn rows(&self) -> usize {
+        self.0.nrows()
+    }
+
+    pub fn entries(&self) -> usize {
+        self.0.len_val()
+    }
+
+    /// The sum of the squares of the columns' lengths.
+    pub fn flops(&self) -> f64 {
+        let cube = |count: usize| (count as f64).powi(3) / 3.0;
+        match self.0.raw() {
+            SymbolicCholeskyRaw::Simplicial(factor) => {
+                factor.col_ptr().windows(2).map(|ends| ((ends[1] - ends[0]) as f64).powi(2)).sum()
+            }
+            SymbolicCholeskyRaw::Supernodal(factor) => (0..factor.n_supernodes())
+                .map(|s| {
+                    let width = factor.supernode_end()[s] - factor.supernode_begin()[s];
+                    let below = factor.supernode(s).pattern().len();
+                    cube(width + below) - cube(below)
+                })
+                .sum(),
+        }
+    }
+
+    pub fn factorize(&self, lower: &Sparse) -> Result<Factor<'_>> {
+        let factorizing =
+            self.0.factorize_numeric_ldlt_scratch::<f64>(Par::Seq, Default::default());
+        let solving = self.0.solve_in_place_scratch::<f64>(1, Par::Seq);
+        let scratch = MemBuffer::try_new(factorizing.or(solving)).map_err(out_of_memory)?;
+        let values = bytemuck::try_zeroed_vec(self.entries()).map_err(out_of_memory)?;
+        let mut factor = Factor { pattern: self, values, scratch };
+        factor.refactorize(lower)?;
+        Ok(factor)
+    }
+}
+
+impl Factor<'_> {
+    /// Takes new values in the same pattern.
+    pub fn refactorize(&mut self, lower: &Sparse) -> Result<()> {
+        let done = self.pattern.0.factorize_numeric_ldlt(
+            &mut self.values,
+            SparseColMatRef::new(upper(lower), lower.data()),
+            Side::Upper,
+            Default::default(),
+            Par::Seq,
+            MemStack::new(&mut self.scratch),
+            Default::default(),
+        );
+        done.map(drop).map_err(|_| super::ill_conditioned())
+    }
+
+    /// Overwrites b with A^-1 b.
+    pub fn solve(&mut self, b: &mut [f64]) {
+        let rows = b.len();
+        LdltRef::new(&self.pattern.0, &self.values).solve_in_place_with_conj(
+            Conj::No,
+            MatMut::from_column_major_slice_mut(b, rows, 1),
+            Par::Seq,
+            MemStack::new(&mut self.scratch),
+        );
+    }
+
+    /// The leading block of A^-1, times v.
+    pub fn solve_leading(&mut self, v: &[f64]) -> Vec<f64> {
+        let mut b = v.to_vec();
+        b.resize(self.pattern.rows(), 0.0);
+        self.solve(&mut b);
+        b.truncate(v.len());
+        b
+    }
+}
+
+/// The leading block of a symmetric matrix, times v.
+pub(super) fn multiply_leading(lower: &Sparse, v: &[f64]) -> Vec<f64> {
+    let mut product = vec![0.0; v.len()];
+    for (i, &own) in v.iter().enumerate() {
+        let mut sum = 0.0;
+        for (j, value) in sparse::row(lower, i) {
+            sum += value * v[j];
+            product[j] += value * own;
+        }
+        // This replaces the diagonal's second helping: no later row has added anything yet.
+        product[i] = sum;
+    }
+    product
+}
+
+/// The trailing block of a symmetric matrix, from row `first` on.
+pub(super) fn trailing(lower: &Sparse, first: usize) -> Sparse {
+    let size = lower.rows() - first;
+    sparse::from_rows((size, size), |i, out| {
+        let entries = sparse::row(lower, first + i).filter(|entry| entry.0 >= first);
+        out.extend(entries.map(|(j, value)| (j - first, value)));
+    })
+}
