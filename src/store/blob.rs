@@ -1,0 +1,313 @@
+//! Bytes that are written once, made durable before any record names them, and never changed.
+//!
+//! A blob is its bytes followed by the CRC-32 of each block. The record that names it holds the
+//! CRC-32 of that table, so every byte that is read is checked against the record.
+
+use std::fs::{self, File};
+use std::io::{BufWriter, Write};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+
+use serde::{Deserialize, Serialize};
+
+use super::error::disk;
+use crate::model::{Error, Fault, Result, fail};
+
+const _: () = assert!(cfg!(target_endian = "little"), "stored numbers are little-endian");
+
+const BLOCK: usize = 1 << 12;
+
+/// A blob up to this size is kept among the records, where it costs no sync of its own.
+const INLINE_BYTES: usize = 1 << 17;
+
+/// The disk is set to work each time that this much is waiting, so the last sync has little to do.
+const WRITEBACK_BYTES: u64 = 1 << 20;
+
+const CHUNK_BYTES: usize = 1 << 20;
+
+/// The field by which the records find the blobs that they name. No user's name holds a slash.
+pub(super) const ID_FIELD: &str = "blob/id";
+
+/// A record's reference to a blob. The blob lives for as long as some record holds one.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Blob {
+    #[serde(rename = "blob/id")]
+    pub(super) id: String,
+    pub bytes: u64,
+    pub(super) checksum: u32,
+}
+
+/// A durable blob that no record names yet. Dropping it deletes it.
+pub(crate) struct Draft {
+    pub blob: Blob,
+    pub(super) body: DraftBody,
+}
+
+pub(super) enum DraftBody {
+    Inline(Vec<u8>),
+    File(Unnamed),
+}
+
+/// Removes a file, unless it is kept.
+pub(super) struct Unnamed {
+    path: PathBuf,
+    pub kept: bool,
+}
+
+impl Drop for Unnamed {
+    fn drop(&mut self) {
+        if !self.kept {
+            // What cannot be removed now is swept at the next start.
+            let _ = fs::remove_file(&self.path);
+        }
+    }
+}
+
+impl Draft {
+    pub fn open(&self) -> Result<BlobReader> {
+        match &self.body {
+            DraftBody::Inline(bytes) => Ok(BlobReader::inline(&self.blob, bytes.clone())),
+            DraftBody::File(file) => BlobReader::file(&self.blob, &file.path),
+        }
+    }
+}
+
+pub(crate) struct BlobWriter {
+    directory: PathBuf,
+    id: String,
+    durable: bool,
+    head: Vec<u8>,
+    file: Option<(BufWriter<File>, Unnamed)>,
+    block: crc32fast::Hasher,
+    table: Vec<u32>,
+    bytes: u64,
+    written_back: u64,
+}
+
+impl BlobWriter {
+    pub(super) fn new(directory: &Path, durable: bool) -> Self {
+        let (head, file, block, table, bytes, written_back) = Default::default();
+        let (directory, id) = (directory.to_owned(), uuid::Uuid::new_v4().simple().to_string());
+        Self { directory, id, durable, head, file, block, table, bytes, written_back }
+    }
+
+    pub fn push(&mut self, bytes: &[u8]) -> Result<()> {
+        for chunk in bytes.chunks(CHUNK_BYTES) {
+            self.add_to_table(chunk);
+            self.append(chunk).map_err(disk)?;
+        }
+        Ok(())
+    }
+
+    fn add_to_table(&mut self, mut rest: &[u8]) {
+        while !rest.is_empty() {
+            let room = BLOCK - self.bytes as usize % BLOCK;
+            let (part, after) = rest.split_at(room.min(rest.len()));
+            self.block.update(part);
+            if part.len() == room {
+                self.table.push(std::mem::take(&mut self.block).finalize());
+            }
+            (self.bytes, rest) = (self.bytes + part.len() as u64, after);
+        }
+    }
+
+    fn append(&mut self, bytes: &[u8]) -> std::io::Result<()> {
+        if self.file.is_none() && self.head.len() + bytes.len() > INLINE_BYTES {
+            let path = self.directory.join(&self.id);
+            let file = BufWriter::with_capacity(INLINE_BYTES, File::create_new(&path)?);
+            let (file, _) = self.file.insert((file, Unnamed { path, kept: false }));
+            file.write_all(&std::mem::take(&mut self.head))?;
+        }
+        let Some((file, _)) = &mut self.file else { return self.head.write_all(bytes) };
+        file.write_all(bytes)?;
+        let on_file = self.bytes.saturating_sub(file.buffer().len() as u64);
+        let whole = on_file - on_file % WRITEBACK_BYTES;
+        if self.durable && whole > self.written_back {
+            start_writeback(file.get_ref(), self.written_back..whole);
+            self.written_back = whole;
+        }
+        Ok(())
+    }
+
+    pub fn finish(mut self) -> Result<Draft> {
+        let mut table = std::mem::take(&mut self.table);
+        if !self.bytes.is_multiple_of(BLOCK as u64) {
+            table.push(self.block.clone().finalize());
+        }
+        let table: &[u8] = bytemuck::cast_slice(&table);
+        self.append(table).map_err(disk)?;
+        let blob = Blob { id: self.id, bytes: self.bytes, checksum: crc32fast::hash(table) };
+        let Some((mut file, unnamed)) = self.file else {
+            return Ok(Draft { blob, body: DraftBody::Inline(self.head) });
+        };
+        file.flush().map_err(disk)?;
+        if self.durable {
+            file.get_ref().sync_data().map_err(disk)?;
+            File::open(&self.directory).and_then(|directory| directory.sync_all()).map_err(disk)?;
+        }
+        Ok(Draft { blob, body: DraftBody::File(unnamed) })
+    }
+}
+
+impl Write for BlobWriter {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        self.push(bytes).map(|()| bytes.len()).map_err(std::io::Error::other)
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
+}
+
+#[cfg(target_os = "linux")]
+fn start_writeback(file: &File, range: std::ops::Range<u64>) {
+    use std::os::fd::AsRawFd;
+    let (start, length) = (range.start as _, (range.end - range.start) as _);
+    // SAFETY: the call takes no pointer. It is only a hint; the last sync reports any failure.
+    unsafe { libc::sync_file_range(file.as_raw_fd(), start, length, libc::SYNC_FILE_RANGE_WRITE) };
+}
+
+#[cfg(not(target_os = "linux"))]
+fn start_writeback(_: &File, _: std::ops::Range<u64>) {}
+
+/// An open blob. It stays readable even if the blob is deleted meanwhile.
+pub(crate) struct BlobReader {
+    blob: Blob,
+    body: Body,
+    table: OnceLock<Result<Vec<u32>>>,
+}
+
+enum Body {
+    Inline(Vec<u8>),
+    File(File),
+}
+
+impl BlobReader {
+    pub(super) fn inline(blob: &Blob, bytes: Vec<u8>) -> Self {
+        Self { blob: blob.clone(), body: Body::Inline(bytes), table: OnceLock::new() }
+    }
+
+    pub(super) fn file(blob: &Blob, path: &Path) -> Result<Self> {
+        let file = File::open(path).map_err(|error| match error.kind() {
+            std::io::ErrorKind::NotFound => damaged(blob, "is missing"),
+            _ => disk(error),
+        })?;
+        Ok(Self { blob: blob.clone(), body: Body::File(file), table: OnceLock::new() })
+    }
+
+    pub fn len(&self) -> u64 {
+        self.blob.bytes
+    }
+
+    /// Fills `out` with the bytes from `offset` on, and checks every block that they touch.
+    pub fn read_at(&self, mut offset: u64, mut out: &mut [u8]) -> Result<()> {
+        if offset.checked_add(out.len() as u64).is_none_or(|end| end > self.len()) {
+            return Err(damaged(&self.blob, "is shorter than its record says"));
+        }
+        while !out.is_empty() {
+            let (block, skip) = (offset as usize / BLOCK, offset as usize % BLOCK);
+            let whole = (out.len() - out.len() % BLOCK).min(CHUNK_BYTES);
+            let taken = if skip == 0 && whole > 0 {
+                self.read_blocks(block, &mut out[..whole])?;
+                whole
+            } else {
+                let mut buffer = [0; BLOCK];
+                let length = (self.len() as usize - block * BLOCK).min(BLOCK);
+                self.read_blocks(block, &mut buffer[..length])?;
+                let taken = out.len().min(length - skip);
+                out[..taken].copy_from_slice(&buffer[skip..skip + taken]);
+                taken
+            };
+            (offset, out) = (offset + taken as u64, &mut out[taken..]);
+        }
+        Ok(())
+    }
+
+    pub fn read_all(&self) -> Result<Vec<u8>> {
+        self.table()?;
+        let mut bytes = vec![0; self.len() as usize];
+        self.read_at(0, &mut bytes).map(|()| bytes)
+    }
+
+    /// Hands over the checked bytes, a chunk at a time.
+    pub fn chunks(&self, mut each: impl FnMut(u64, &[u8]) -> Result<()>) -> Result<()> {
+        let mut buffer = vec![0; (self.len() as usize).min(CHUNK_BYTES)];
+        for offset in (0..self.len()).step_by(CHUNK_BYTES) {
+            let chunk = &mut buffer[..((self.len() - offset) as usize).min(CHUNK_BYTES)];
+            self.read_at(offset, chunk)?;
+            each(offset, chunk)?;
+        }
+        Ok(())
+    }
+
+    fn read_blocks(&self, first: usize, out: &mut [u8]) -> Result<()> {
+        let table = &self.table()?[first..];
+        self.read_unchecked((first * BLOCK) as u64, out)?;
+        match out.chunks(BLOCK).zip(table).position(|(block, &sum)| crc32fast::hash(block) != sum) {
+            None => Ok(()),
+            Some(at) => {
+                let byte = (first + at) * BLOCK;
+                Err(damaged(&self.blob, &format!("does not match its checksum at byte {byte}")))
+            }
+        }
+    }
+
+    fn table(&self) -> Result<&[u32]> {
+        let load = || {
+            let stored = match &self.body {
+                Body::Inline(bytes) => bytes.len() as u64,
+                Body::File(file) => file.metadata().map_err(disk)?.len(),
+            };
+            let blocks = self.len().div_ceil(BLOCK as u64);
+            if stored.checked_sub(4 * blocks) != Some(self.len()) {
+                return Err(damaged(&self.blob, "has the wrong length"));
+            }
+            let mut table = vec![0_u32; blocks as usize];
+            self.read_unchecked(self.len(), bytemuck::cast_slice_mut(&mut table))?;
+            if crc32fast::hash(bytemuck::cast_slice(&table)) != self.blob.checksum {
+                return Err(damaged(&self.blob, "does not match its checksum"));
+            }
+            Ok(table)
+        };
+        self.table.get_or_init(load).as_deref().map_err(Error::clone)
+    }
+
+    fn read_unchecked(&self, offset: u64, out: &mut [u8]) -> Result<()> {
+        match &self.body {
+            Body::File(file) => file.read_exact_at(out, offset).map_err(disk),
+            Body::Inline(bytes) => match bytes.get(offset as usize..offset as usize + out.len()) {
+                Some(bytes) => {
+                    out.copy_from_slice(bytes);
+                    Ok(())
+                }
+                None => fail!(Damaged, "stored array {} is cut short", self.blob.id),
+            },
+        }
+    }
+
+    /// Whether the two hold the same bytes. A damaged blob equals no other.
+    pub fn same_as(&self, other: &Self) -> bool {
+        let mut theirs = Vec::new();
+        let compare = |offset, ours: &[u8]| {
+            theirs.resize(ours.len(), 0);
+            other.read_at(offset, &mut theirs)?;
+            if ours == theirs { Ok(()) } else { Err(damaged(&other.blob, "differs")) }
+        };
+        (self.len(), self.blob.checksum) == (other.len(), other.blob.checksum)
+            && self.chunks(compare).is_ok()
+    }
+}
+
+fn damaged(blob: &Blob, how: &str) -> Error {
+    let id = &blob.id;
+    Error::new(
+        Fault::Damaged,
+        format!("stored array {id} {how}; send it again or restore a backup"),
+    )
+}
+
+/// Whether this could be a blob's id, and so is safe as a file name.
+pub(super) fn is_id(name: &str) -> bool {
+    name.len() == 32 && name.bytes().all(|byte| byte.is_ascii_hexdigit())
+}

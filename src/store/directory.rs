@@ -1,0 +1,114 @@
+//! The data directory: its format, its lock, and the files that no record names.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{ErrorKind, Write};
+use std::path::{Path, PathBuf};
+
+use super::blob;
+use super::error::{Code, Result, disk, refuse};
+use super::records::FORMAT;
+use crate::model::Fault;
+
+const FORMAT_PREFIX: &str = "assimilo store ";
+
+/// Room that is held back, so that a full disk still lets things be deleted and jobs be failed.
+const RESERVE_BYTES: usize = 1 << 21;
+
+pub(super) struct Directory {
+    root: PathBuf,
+    pub arrays: PathBuf,
+    _lock: File,
+}
+
+impl Directory {
+    /// Takes the directory for this process alone. One of a newer format is left untouched.
+    pub fn claim(root: &Path) -> Result<Self> {
+        let shown = root.display();
+        stated_format(root)?;
+        fs::create_dir_all(root).map_err(disk)?;
+        let lock = File::create(root.join("lock")).map_err(disk)?;
+        match lock.try_lock() {
+            Ok(()) => {}
+            Err(TryLockError::WouldBlock) => {
+                refuse!(Code::InUse, "another server is using the data directory {shown}")
+            }
+            Err(TryLockError::Error(error)) => return Err(disk(error).into()),
+        }
+        let directory = Self { root: root.to_owned(), arrays: root.join("arrays"), _lock: lock };
+        fs::create_dir_all(&directory.arrays).map_err(disk)?;
+        let has_records = fs::metadata(directory.records()).is_ok_and(|file| file.len() > 0);
+        if !has_records && !directory.blob_files()?.is_empty() {
+            refuse!(
+                Fault::Damaged,
+                "{shown} holds arrays but no records.sqlite; restore that file"
+            );
+        }
+        // Stated before the records migrate, so that an older release never opens newer records.
+        if stated_format(root)? != Some(FORMAT) {
+            directory.state_format().map_err(disk)?;
+        }
+        directory.hold_reserve();
+        Ok(directory)
+    }
+
+    pub fn records(&self) -> PathBuf {
+        self.root.join("records.sqlite")
+    }
+
+    fn state_format(&self) -> std::io::Result<()> {
+        let staged = self.root.join("format.new");
+        let mut file = File::create(&staged)?;
+        writeln!(file, "{FORMAT_PREFIX}{FORMAT}")?;
+        file.sync_all()?;
+        fs::rename(staged, self.root.join("format"))?;
+        File::open(&self.root)?.sync_all()
+    }
+
+    /// The ids of the blobs that are files.
+    pub fn blob_files(&self) -> Result<Vec<String>> {
+        let mut ids = Vec::new();
+        for entry in fs::read_dir(&self.arrays).map_err(disk)? {
+            let name = entry.map_err(disk)?.file_name().into_string();
+            ids.extend(name.ok().filter(|name| blob::is_id(name)));
+        }
+        Ok(ids)
+    }
+
+    pub fn remove_blob(&self, id: &str) {
+        match fs::remove_file(self.arrays.join(id)) {
+            Err(error) if error.kind() != ErrorKind::NotFound => {
+                tracing::warn!(%error, id, "an unused array stays on disk until the next start");
+            }
+            _ => {}
+        }
+    }
+
+    /// Holds the reserve back, if there is room for it.
+    pub fn hold_reserve(&self) {
+        let path = self.root.join("reserve");
+        if !path.exists() && fs::write(&path, vec![0xa5; RESERVE_BYTES]).is_err() {
+            self.release_reserve();
+        }
+    }
+
+    pub fn release_reserve(&self) -> bool {
+        fs::remove_file(self.root.join("reserve")).is_ok()
+    }
+}
+
+fn stated_format(root: &Path) -> Result<Option<usize>> {
+    let shown = root.display();
+    let text = match fs::read_to_string(root.join("format")) {
+        Ok(text) => text,
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        Err(error) => refuse!(Fault::Storage, "cannot use {shown} as data directory: {error}"),
+    };
+    match text.trim().strip_prefix(FORMAT_PREFIX).and_then(|number| number.parse().ok()) {
+        Some(format @ ..=FORMAT) => Ok(Some(format)),
+        Some(format) => refuse!(
+            Fault::Storage,
+            "{shown} has format {format}, newer than this release's {FORMAT}; upgrade assimilo"
+        ),
+        None => refuse!(Fault::Storage, "{shown} is not a data directory of assimilo"),
+    }
+}

@@ -1,0 +1,89 @@
+//! The library's faults, and the ones that only stored state can have.
+
+use std::io;
+
+use serde::{Deserialize, Serialize};
+
+use crate::model::{self, Fault};
+
+pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// The serialised names are error codes of the service.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Code {
+    NotFound,
+    /// The name belongs to something else.
+    NameTaken,
+    /// An analysis read or made this, so it cannot be replaced.
+    InputFixed,
+    /// Something else depends on this.
+    InUse,
+    /// Another request changed what this one had relied on.
+    ChangedMeanwhile,
+    QueueFull,
+    NotEnoughMemory,
+    /// The process died each time that it ran the job.
+    Crashed,
+    Internal,
+    #[serde(untagged)]
+    Library(Fault),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, thiserror::Error)]
+#[error("{detail}")]
+pub(crate) struct Error {
+    pub code: Code,
+    pub detail: String,
+}
+
+impl Error {
+    pub fn new(code: impl Into<Code>, detail: impl Into<String>) -> Self {
+        Self { code: code.into(), detail: detail.into() }
+    }
+}
+
+impl From<Fault> for Code {
+    fn from(fault: Fault) -> Self {
+        Self::Library(fault)
+    }
+}
+
+impl From<model::Error> for Error {
+    fn from(error: model::Error) -> Self {
+        Self::new(error.fault, error.detail)
+    }
+}
+
+impl From<rusqlite::Error> for Error {
+    fn from(error: rusqlite::Error) -> Self {
+        use rusqlite::ErrorCode::{DatabaseCorrupt, DiskFull, NotADatabase};
+        match error.sqlite_error_code() {
+            Some(DiskFull) => disk(io::ErrorKind::StorageFull.into()).into(),
+            Some(DatabaseCorrupt | NotADatabase) => {
+                Self::new(Fault::Damaged, format!("the records are damaged: {error}"))
+            }
+            _ => Self::new(Fault::Storage, format!("the records cannot be used: {error}")),
+        }
+    }
+}
+
+/// A failure of the data directory's disk.
+pub(crate) fn disk(error: io::Error) -> model::Error {
+    use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+    match error.kind() {
+        StorageFull | QuotaExceeded | FileTooLarge => model::Error::new(
+            Fault::StorageFull,
+            "the disk of the data directory is full; delete ensembles or sessions, and try again",
+        ),
+        _ => model::Error::new(Fault::Storage, format!("the data directory failed: {error}")),
+    }
+}
+
+/// Returns early with an [`Error`]: `refuse!(Code::NotFound, "there is no session {name}")`.
+macro_rules! refuse {
+    ($code:expr, $($detail:tt)+) => {
+        return Err($crate::store::Error::new($code, format!($($detail)+)).into())
+    };
+}
+pub(crate) use refuse;

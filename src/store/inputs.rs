@@ -1,0 +1,173 @@
+//! What an analysis reads, fixed when it is accepted.
+
+use ndarray::Array2;
+use serde::{Deserialize, Serialize};
+
+use super::array::Pieces;
+use super::error::{Code, Error, Result, refuse};
+use super::groups::OpenGeometry;
+use super::observations::{OpenSet, WholeSet};
+use super::{ArrayReader, Blob, BlobReader, Geometry, Kind, Request, Scope, Slot};
+use crate::analysis::{Method, Problem};
+use crate::model::{self, Fault, Fitted, Group, Mda, ObservationSet};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Inputs {
+    /// The records that were read.
+    pub(super) keys: Vec<String>,
+    members: Vec<u32>,
+    groups: Vec<(Geometry, Pieces)>,
+    sets: Vec<SetInputs>,
+    previous: Option<Blob>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct SetInputs {
+    set: WholeSet,
+    responses: Option<Pieces>,
+    perturbations: Option<Pieces>,
+}
+
+/// A name in a body that refers to nothing is the body's fault, and not the URL's.
+fn named_in_body(error: Error) -> Error {
+    if error.code == Code::NotFound { Error::new(Fault::UnknownName, error.detail) } else { error }
+}
+
+impl Scope<'_> {
+    /// What the request would read if it were accepted now.
+    pub fn inputs(&self, request: &Request) -> Result<Inputs> {
+        let prior = self.ensemble(&request.prior).map_err(named_in_body)?;
+        let (mda, origin) = (request.settings.mda.as_ref(), prior.origin.as_ref());
+        Mda::check_order(origin.and_then(|origin| origin.mda.as_ref()), mda)?;
+        let previous = match origin {
+            Some(origin) if mda.is_some_and(|mda| mda.step > 1) => origin.fitted.clone(),
+            _ if uses_parametric(request) => self.latest_parametric_fit()?,
+            _ => None,
+        };
+
+        let (members, mut keys) = (prior.members, Vec::new());
+        let mut array = |kind, name: &str| -> Result<_> {
+            let slot = Slot::new(&request.prior, kind, name);
+            let Some(pieces) = self.pieces(&slot, &members)? else { return Ok(None) };
+            // Only responses may be absent: that is how a crashed member looks.
+            if let (Some(&column), false) = (pieces.absent().first(), kind == Kind::Responses) {
+                refuse!(Fault::MissingInput, "the {slot} lack member {}; send it", members[column]);
+            }
+            keys.push(slot.key());
+            Ok(Some(pieces))
+        };
+        let (mut groups, mut sets) = (Vec::new(), Vec::new());
+        for spec in &self.session.groups {
+            if let Some(pieces) = array(Kind::Parameters, &spec.name)? {
+                groups.push((self.geometry(&spec.name)?, pieces));
+            }
+        }
+        for name in &request.observations {
+            if sets.iter().any(|earlier: &SetInputs| earlier.set.name == *name) {
+                refuse!(Fault::InvalidOption, "observation set {name} is given twice");
+            }
+            sets.push(SetInputs {
+                set: self.whole_set(name).map_err(named_in_body)?,
+                responses: array(Kind::Responses, name)?,
+                perturbations: array(Kind::Perturbations, name)?,
+            });
+        }
+        for (geometry, _) in &groups {
+            keys.extend(geometry.parts.iter().map(|(part, _)| part.key(&geometry.spec.name)));
+        }
+        for SetInputs { set, .. } in &sets {
+            keys.push(format!("set/{}", set.name));
+            keys.extend(set.matrices.iter().map(|(part, _)| part.key(&set.name)));
+        }
+        Ok(Inputs { keys, members, groups, sets, previous })
+    }
+}
+
+pub(super) fn uses_parametric(request: &Request) -> bool {
+    let own = request.settings.groups.values().filter_map(|group| group.method.as_ref());
+    own.chain([&request.settings.method]).any(|method| matches!(method, Method::Parametric(_)))
+}
+
+impl Inputs {
+    /// The bytes that [`OpenInputs::load`] holds: all but the parameters.
+    pub fn resident_bytes(&self) -> u64 {
+        let parts = self.groups.iter().flat_map(|(geometry, _)| &geometry.parts).map(|p| &p.1.blob);
+        let matrices = self.sets.iter().flat_map(|s| &s.set.matrices).map(|matrix| &matrix.1.blob);
+        let sets = self.sets.iter().map(|inputs| &inputs.set.stored.blob);
+        let blobs = parts.chain(matrices).chain(sets).chain(&self.previous);
+        let arrays = self.sets.iter().flat_map(|s| s.responses.iter().chain(&s.perturbations));
+        // A blob is held twice while it is decoded.
+        let sizes = blobs.map(|blob| blob.bytes.saturating_mul(2));
+        let values =
+            arrays.map(|array| (array.rows as u64).saturating_mul(8 * array.columns as u64));
+        sizes.chain(values).fold(0, u64::saturating_add)
+    }
+
+    pub fn open(&self, scope: &Scope) -> Result<OpenInputs> {
+        let open = |pieces: &Option<Pieces>| pieces.as_ref().map(|p| p.open(scope)).transpose();
+        let groups =
+            self.groups.iter().map(|(g, pieces)| Ok((g.open(scope)?, pieces.open(scope)?)));
+        let sets = (self.sets.iter())
+            .map(|s| Ok((s.set.open(scope)?, open(&s.responses)?, open(&s.perturbations)?)));
+        Ok(OpenInputs {
+            members: self.members.clone(),
+            groups: groups.collect::<Result<_>>()?,
+            sets: sets.collect::<Result<_>>()?,
+            previous: self.previous.as_ref().map(|blob| scope.open(blob)).transpose()?,
+        })
+    }
+}
+
+pub(crate) struct OpenInputs {
+    members: Vec<u32>,
+    groups: Vec<(OpenGeometry, ArrayReader)>,
+    sets: Vec<(OpenSet, Option<ArrayReader>, Option<ArrayReader>)>,
+    previous: Option<BlobReader>,
+}
+
+/// An analysis's inputs in memory, but for the parameters, which are read as they are needed.
+pub(crate) struct Loaded {
+    pub members: Vec<u32>,
+    pub groups: Vec<Group>,
+    /// One for each group.
+    pub parameters: Vec<ArrayReader>,
+    pub sets: Vec<LoadedSet>,
+    pub previous: Option<Fitted>,
+}
+
+pub(crate) struct LoadedSet {
+    pub set: ObservationSet,
+    pub responses: Option<Array2<f64>>,
+    pub perturbations: Option<Array2<f64>>,
+}
+
+impl OpenInputs {
+    pub fn load(self) -> model::Result<Loaded> {
+        let (groups, parameters): (Vec<_>, _) = self.groups.into_iter().unzip();
+        let groups: Vec<_> =
+            groups.into_iter().map(OpenGeometry::load).collect::<model::Result<_>>()?;
+        let load = |array: Option<ArrayReader>| array.map(|array| array.load()).transpose();
+        let sets = self.sets.into_iter().map(|(set, responses, perturbations)| {
+            let (responses, perturbations) = (load(responses)?, load(perturbations)?);
+            Ok(LoadedSet { set: set.load(&groups)?, responses, perturbations })
+        });
+        let sets = sets.collect::<model::Result<_>>()?;
+        let previous = self.previous.map(|blob| blob.vectors()).transpose()?;
+        Ok(Loaded { members: self.members, groups, parameters, sets, previous })
+    }
+}
+
+impl Loaded {
+    pub fn problem(&self) -> Problem<'_> {
+        let mut problem = Problem::new().member_ids(&self.members);
+        for (group, members) in self.groups.iter().zip(&self.parameters) {
+            problem = problem.group(group, members);
+        }
+        for LoadedSet { set, responses, perturbations } in &self.sets {
+            let [responses, perturbations] =
+                [responses, perturbations].map(|array| array.as_ref().map(|array| array.view()));
+            problem = problem.observed_with(set, responses, perturbations);
+        }
+        self.previous.iter().fold(problem, Problem::previous)
+    }
+}
