@@ -1,3 +1,5 @@
-//! The binary.
+//! The `assimilo` command.
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    assimilo::cli::main()
+}

@@ -1,1 +1,116 @@
-//! The HTTP routes.
+//! The HTTP interface. It knows the protocol, and nothing of numerics or of how things are stored.
+
+mod access;
+mod contract;
+mod http;
+mod pages;
+mod problem;
+mod routes;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub(crate) use access::Access;
+use axum::extract::State;
+use axum::{Router, middleware};
+use contract::{Content, Operation, Routes};
+pub(crate) use http::server::{listen, serve};
+use problem::{Problem, Reply};
+use tokio_util::sync::CancellationToken;
+use tower_http::catch_panic::CatchPanicLayer;
+
+use crate::formats;
+use crate::jobs::{Capacity, Direct, Jobs};
+use crate::store::{self, Scope, Store};
+
+/// How much a client may ask for.
+#[derive(Clone, Copy)]
+pub(crate) struct Limits {
+    pub arrays: formats::Limits,
+    pub request_bytes: u64,
+    pub groups: usize,
+    pub connections: usize,
+    pub client_timeout: Duration,
+}
+
+/// What every request shares.
+pub(crate) struct Service {
+    store: Arc<Store>,
+    pub jobs: Jobs,
+    direct: Direct,
+    capacity: Capacity,
+    limits: Limits,
+    access: Access,
+    /// Turns for large bodies that are decoded in memory.
+    decoding: Arc<tokio::sync::Semaphore>,
+    /// Cancelled when the service is to take no more connections.
+    pub stopping: CancellationToken,
+}
+
+/// A handler's way to the service.
+type App = State<Arc<Service>>;
+
+impl Service {
+    pub fn open(
+        data_dir: &Path,
+        capacity: Capacity,
+        limits: Limits,
+        access: Access,
+    ) -> store::Result<Self> {
+        http::telemetry::metrics();
+        let store = Arc::new(Store::open(data_dir)?);
+        let (direct, jobs) =
+            (Direct::new(capacity.threads)?, Jobs::start(store.clone(), capacity)?);
+        let decoding = Arc::new(tokio::sync::Semaphore::new(http::body::LARGE_AT_ONCE));
+        let stopping = CancellationToken::new();
+        Ok(Self { store, jobs, direct, capacity, limits, access, decoding, stopping })
+    }
+
+    /// Runs work that blocks, as all of the store's does, off the async threads.
+    async fn blocking<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> Reply<T> + Send + 'static,
+    ) -> Reply<T> {
+        let (service, span) = (self.clone(), tracing::Span::current());
+        let task = tokio::task::spawn_blocking(move || span.in_scope(|| work(&service)));
+        task.await.map_err(|_| Problem::bug())?
+    }
+
+    /// Reads a session at one moment.
+    async fn read<T: Send + 'static>(
+        self: &Arc<Self>,
+        session: &str,
+        work: impl FnOnce(&Scope) -> store::Result<T> + Send + 'static,
+    ) -> Reply<T> {
+        let session = session.to_owned();
+        self.blocking(move |service| Ok(service.store.read(&session, work)?)).await
+    }
+}
+
+fn all_routes() -> Routes {
+    let mut all = Routes::default();
+    routes::add(&mut all);
+    pages::add(&mut all);
+    all
+}
+
+/// The OpenAPI document, as the repository keeps it.
+pub(crate) fn openapi() -> &'static str {
+    static TEXT: std::sync::OnceLock<String> = std::sync::OnceLock::new();
+    TEXT.get_or_init(|| format!("{:#}\n", all_routes().document()))
+}
+
+fn router(service: Arc<Service>) -> Router {
+    all_routes()
+        .router
+        .merge(routes::system::docs())
+        .fallback(async || Problem::no_route())
+        .method_not_allowed_fallback(async || Problem::wrong_method())
+        .layer(middleware::from_fn_with_state(service.clone(), access::guard))
+        .layer(CatchPanicLayer::custom(|_| {
+            axum::response::IntoResponse::into_response(Problem::bug())
+        }))
+        .layer(middleware::from_fn(http::telemetry::observe))
+        .with_state(service)
+}

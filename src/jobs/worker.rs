@@ -1,0 +1,126 @@
+//! One worker: takes a job, runs it on its own threads, and records how it ended.
+
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use metrics::{counter, histogram};
+
+use super::queue::{Queue, Ticket};
+use super::sink::StoreSink;
+use super::{Watch, contained, no_thread, thread_pool};
+use crate::analysis::{self, Monitor};
+use crate::model::{Fault, RowSource, fail};
+use crate::store::{Code, Error, JobId, Loaded, Products, Request, Result, Status, Store, refuse};
+
+/// How often a job may take the process down before it is failed.
+const ATTEMPTS: u32 = 3;
+
+pub(super) fn spawn(
+    number: usize,
+    threads: usize,
+    store: Arc<Store>,
+    queue: Arc<Queue>,
+) -> Result<JoinHandle<()>> {
+    // In a shared pool, a thread that waits within one job would steal the whole of another.
+    let pool = thread_pool(format!("analysis-{number}"), threads)?;
+    let work = move || {
+        while let Some(ticket) = queue.take() {
+            pool.install(|| see_through(&store, &ticket));
+            queue.finish(ticket);
+        }
+    };
+    std::thread::Builder::new().name(format!("worker-{number}")).spawn(work).map_err(no_thread)
+}
+
+fn see_through(store: &Store, Ticket { job, watch, .. }: &Ticket) {
+    let _span = tracing::info_span!("job", job = job.id, session = job.session).entered();
+    let start = Instant::now();
+    let status = match contained(|| attempt(store, job, watch)) {
+        Ok(status) => status,
+        Err(_) if watch.cancelled() => store.postpone(job).unwrap_or(Status::Cancelled),
+        Err(error) => record_failure(store, job, watch, &error),
+    };
+    let (status, seconds) = (status.name(), start.elapsed().as_secs_f64());
+    tracing::info!(status, seconds, "worker done");
+    counter!("assimilo_jobs_total", "status" => status).increment(1);
+    histogram!("assimilo_job_seconds").record(seconds);
+    for phase in watch.costs() {
+        histogram!("assimilo_phase_seconds", "phase" => phase.name).record(phase.seconds);
+    }
+}
+
+fn attempt(store: &Store, job: &JobId, watch: &Watch) -> Result<Status> {
+    let Some((analysis, inputs)) = store.begin(job)? else { return Ok(Status::Cancelled) };
+    if analysis.attempts > ATTEMPTS {
+        refuse!(
+            Code::Crashed,
+            "the server died {ATTEMPTS} times while it ran this analysis, most likely for lack of \
+             memory; see its log, and lower --memory or choose a cheaper method"
+        );
+    }
+    watch.progress("read the inputs", 0.0);
+    #[cfg(debug_assertions)]
+    inject_fault(&analysis.request.posterior, watch);
+    let products = compute(store, &analysis.request, inputs.load()?, watch)?;
+    store.succeed(job, products, watch.costs())
+}
+
+fn compute(
+    store: &Store,
+    request: &Request,
+    mut inputs: Loaded,
+    watch: &Watch,
+) -> Result<Products> {
+    for parameters in &mut inputs.parameters {
+        let rows = parameters.shape().0 as f64;
+        parameters.gather(store, |row| {
+            watch.progress("gather the members", row as f64 / rows);
+            if watch.cancelled() {
+                fail!(Cancelled, "the analysis was cancelled");
+            }
+            Ok(())
+        })?;
+    }
+    let mut sink = StoreSink::new(store);
+    let outcome = analysis::run(&inputs.problem(), &request.settings, &mut sink, watch)?;
+    watch.progress("store the results", 0.0);
+    let fitted = Some(&outcome.fitted).filter(|fitted| !fitted.vectors.is_empty());
+    let fitted = fitted.map(|fitted| store.draft_vectors(fitted)).transpose()?;
+    Ok(Products { arrays: sink.finish()?, record: outcome.record, fitted, attachments: Vec::new() })
+}
+
+/// Keeps trying while the disk is full, since a job must never be left neither running nor ended.
+fn record_failure(store: &Store, job: &JobId, watch: &Watch, error: &Error) -> Status {
+    tracing::warn!(error = error.detail, "analysis failed");
+    loop {
+        match store.abandon(job, Some(error), &watch.costs()) {
+            Ok(analysis) => return analysis.status,
+            Err(error) if error.code == Fault::StorageFull.into() && !watch.cancelled() => {
+                std::thread::sleep(Duration::from_millis(500));
+            }
+            Err(error) => {
+                tracing::error!(error = error.detail, "the analysis stays queued until a restart");
+                return Status::Queued;
+            }
+        }
+    }
+}
+
+/// Lets tests of a debug build make a job fail in ways that no input should.
+#[cfg(debug_assertions)]
+fn inject_fault(posterior: &str, watch: &Watch) {
+    if std::env::var_os("ASSIMILO_TEST_FAULTS").is_none() {
+        return;
+    }
+    match posterior.split('-').next() {
+        Some("panic") => panic!("an injected panic"),
+        Some("exit") => std::process::exit(70),
+        Some("stall") => {
+            while !watch.cancelled() {
+                std::thread::sleep(Duration::from_millis(2));
+            }
+        }
+        _ => {}
+    }
+}
