@@ -70,6 +70,30 @@ pub(crate) struct Sample<'a, T> {
     pub anomalies: Array2<T>,
 }
 
+impl<T: Real> Sample<'_, T> {
+    /// The sample on other cells. Those that are no site here get a spread of zero.
+    pub fn on_cells(self, cells: &[u32]) -> Result<Self> {
+        if self.domain.cells == cells {
+            return Ok(self);
+        }
+        let group = self.domain.group;
+        if !cells.iter().all(|&c| {
+            (c as usize) < group.size() && group.cell_of(group.size(), c as usize).is_some()
+        }) {
+            fail!(MdaConflict, "the active cells of group {} changed between steps", group.name());
+        }
+        let (mut mean, mut std) = (vec![0.0; cells.len()], vec![0.0; cells.len()]);
+        let mut anomalies = Array2::default((cells.len(), self.anomalies.ncols()));
+        for (new, cell) in cells.iter().enumerate() {
+            if let Ok(old) = self.domain.cells.binary_search(cell) {
+                (mean[new], std[new]) = (self.mean[old], self.std[old]);
+                anomalies.row_mut(new).assign(&self.anomalies.row(old));
+            }
+        }
+        Ok(Self { domain: Domain { group, cells: cells.to_vec() }, mean, std, anomalies })
+    }
+}
+
 impl<'a> Field<'a> {
     pub fn members(&self) -> usize {
         self.columns.len()

@@ -70,6 +70,8 @@ pub fn run(
         prepare::screen(problem, &responses, &survivors.ids, settings)?;
     let data = prepare::stack(problem, &responses, &kept, &survivors, settings)?;
 
+    let inflation = settings.inflation()?;
+
     // Each method sees every group that explains the responses, and updates its own.
     let explaining = || fields.iter().enumerate().filter(|(_, f)| f.settings.role != Role::Carry);
     let step_of = |method| Step {
@@ -83,6 +85,7 @@ pub fn run(
         ids: &survivors.ids,
         streams: prepare::streams(settings),
         number: settings.step(),
+        inflation,
         previous: problem.previous,
         monitor,
     };
@@ -117,7 +120,7 @@ pub fn run(
         dropped_members: survivors.dropped.clone(),
         observations_used: data.len(),
         dropped_observations,
-        inflation: settings.inflation()?,
+        inflation,
         groups,
         methods,
         warnings,

@@ -23,6 +23,8 @@ pub(crate) struct Step<'a> {
     pub streams: Streams,
     /// The MDA step, which is 1 without MDA.
     pub number: usize,
+    /// The factor that MDA put on the error covariance; `data` already includes it.
+    pub inflation: f64,
     /// What the same method fitted in the analysis before, if the caller kept it.
     pub previous: Option<&'a Fitted>,
     pub monitor: &'a dyn Monitor,

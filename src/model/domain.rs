@@ -135,6 +135,25 @@ impl Points {
         Some(Self { positions, periods: (0..shape.len()).map(period).collect() })
     }
 
+    pub fn len(&self) -> usize {
+        self.positions.nrows()
+    }
+
+    /// A site's coordinates, and zero along the axes that are not there.
+    #[inline]
+    pub fn at(&self, site: usize) -> [f64; MAX_AXES] {
+        std::array::from_fn(|axis| self.positions.get((site, axis)).copied().unwrap_or(0.0))
+    }
+
+    /// The shortest vector from one site to another.
+    #[inline]
+    pub fn lag(&self, from: usize, to: usize) -> [f64; MAX_AXES] {
+        let (from, mut lag) = (self.at(from), self.at(to));
+        (0..self.periods.len())
+            .for_each(|axis| lag[axis] = self.wrap(axis, lag[axis] - from[axis]));
+        lag
+    }
+
     /// The shortest signed step along an axis that is equivalent to `step`.
     #[inline]
     pub fn wrap(&self, axis: usize, step: f64) -> f64 {

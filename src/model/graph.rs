@@ -44,6 +44,25 @@ impl Graph {
         Self::from_edges(rows, &entries.map(|(_, (i, j))| [i, j]).collect::<Vec<_>>())
     }
 
+    /// The graph of `steps` states in a row, for smoothing: vertex v at step t is t * vertices + v.
+    /// Each state keeps these edges, and a vertex is joined to itself and its neighbours at the
+    /// steps before and after, as under dynamics that are local and Markov in time.
+    pub fn through_time(&self, steps: usize) -> Result<Self> {
+        let size = self.vertices();
+        let arcs = (self.neighbours.len() + size).saturating_mul(steps).saturating_mul(3);
+        if steps == 0 || arcs > super::grid::MAX_CELLS {
+            fail!(InvalidValue, "a graph of {size} vertices cannot be extended to {steps} steps");
+        }
+        Ok(Self::from_neighbours(size * steps, |vertex, out| {
+            let (step, own) = (vertex / size, (vertex % size) as u32);
+            for other in step.saturating_sub(1)..steps.min(step + 2) {
+                let itself = (other != step).then_some(&own);
+                let joined = self.neighbours(own as usize).iter().chain(itself);
+                out.extend(joined.map(|v| (other * size) as u32 + v));
+            }
+        }))
+    }
+
     /// `push` appends a vertex's neighbours, each once; it must describe a symmetric relation.
     pub(crate) fn from_neighbours(
         vertices: usize,

@@ -75,6 +75,12 @@ impl Grid {
         self.shape.iter().product()
     }
 
+    /// The number of cells along each axis, and one along those that the grid lacks.
+    #[inline]
+    pub(crate) fn extent(&self) -> [i32; MAX_AXES] {
+        std::array::from_fn(|axis| self.shape.get(axis).map_or(1, |&length| length as i32))
+    }
+
     /// A cell's index along each axis, and zero along those that the grid lacks.
     #[inline]
     pub(crate) fn index_of(&self, mut cell: u32) -> [i32; MAX_AXES] {

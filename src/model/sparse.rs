@@ -115,3 +115,8 @@ pub(crate) fn block_diagonal(blocks: &[Sparse]) -> Sparse {
         out.extend(row(&blocks[block], i - start).map(|(j, value)| (start + j, value)));
     })
 }
+
+/// A^T A, for a matrix in compressed rows.
+pub(crate) fn gram(matrix: &Sparse) -> Sparse {
+    &matrix.transpose_view().to_csr() * matrix
+}

@@ -6,6 +6,22 @@
 
 pub(crate) mod cholesky;
 pub(crate) mod dense;
+pub(crate) mod factor;
+pub(crate) mod lanes;
+pub(crate) mod nonnegative;
 pub(crate) mod random;
+pub(crate) mod single;
 pub(crate) mod small;
 pub(crate) mod special;
+
+/// Evaluates an expression with the widest vector instructions that this processor has. Only what
+/// is inlined into it gains from them.
+macro_rules! vectorized {
+    ($body:expr) => {
+        pulp::Arch::new().dispatch(
+            #[inline(always)]
+            || $body,
+        )
+    };
+}
+pub(crate) use vectorized;
