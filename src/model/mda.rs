@@ -13,7 +13,8 @@ use super::{Result, fail};
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Mda {
-    /// Step k inflates the error covariance by the sum of the weights over the k-th.
+    /// The steps' factors on the error covariance, up to a scale that makes their reciprocals sum
+    /// to 1: weights 4, 2, 1 give 7, 3.5, 1.75.
     #[serde(default = "default_weights")]
     #[schema(default = default_weights)]
     pub weights: Vec<f64>,
@@ -35,15 +36,15 @@ impl Mda {
     /// The factor on the error covariance at this step.
     pub fn inflation(&self) -> Result<f64> {
         let Self { weights, step } = self;
-        let total: f64 = weights.iter().sum();
-        if weights.is_empty() || !weights.iter().all(|&w| w > 0.0 && (total / w).is_finite()) {
+        let scale: f64 = weights.iter().map(|weight| weight.recip()).sum();
+        if weights.is_empty() || !weights.iter().all(|&w| w > 0.0 && (w * scale).is_finite()) {
             fail!(InvalidOption, "mda.weights is {weights:?}; give one or more positive numbers");
         }
         if *step == 0 {
             fail!(InvalidOption, "mda.step is 0; steps are counted from 1");
         }
         match weights.get(step - 1) {
-            Some(weight) => Ok(total / weight),
+            Some(weight) => Ok(weight * scale),
             None => fail!(
                 MdaConflict,
                 "mda.step is {step}, past the end of a schedule of {} steps",

@@ -23,6 +23,7 @@ use std::sync::Arc;
 pub use learn::{Learner, OperatorOptions};
 pub(crate) use model::LinearModel;
 use ndarray::{Array2, ArrayView2, ArrayViewMut2, Axis, s};
+pub(crate) use operator::Operator;
 pub(crate) use pyramid::{LAYER_AXIS, Pyramid};
 pub(crate) use sensitivity::Sensitivity;
 use serde_json::{Value, json};

@@ -50,6 +50,11 @@ impl Operator {
         self.features() - self.averages.rows()
     }
 
+    /// The averages' weights, and the rows'.
+    pub fn stages(&self) -> (&Sparse, &Sparse) {
+        (&self.averages, &self.rows)
+    }
+
     /// The entries that one product reads.
     pub fn entries(&self) -> usize {
         self.averages.nnz() + self.rows.nnz()
