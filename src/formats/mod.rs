@@ -30,7 +30,7 @@ pub use npy::npy_header;
 pub use observations::Observations;
 pub use reader::Reader;
 pub use sparse::{Edges, Triplets};
-pub use writer::{Labels, check_writable, write_array, write_observations, write_sparse};
+pub use writer::{Labels, write_array, write_observations, write_sparse};
 
 /// A kind of file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,16 +64,16 @@ impl Format {
         Self::ALL.into_iter().find(|format| format.media_type().eq_ignore_ascii_case(essence))
     }
 
+    pub fn extension(self) -> &'static str {
+        ["npy", "npz", "json", "csv", "tsv", "grdecl"][self as usize]
+    }
+
     /// The format that a file's extension stands for.
     pub fn from_path(path: &std::path::Path) -> Option<Self> {
         match path.extension()?.to_str()?.to_ascii_lowercase().as_str() {
-            "npy" => Some(Self::Npy),
-            "npz" => Some(Self::Npz),
-            "json" => Some(Self::Json),
-            "csv" | "txt" => Some(Self::Csv),
-            "tsv" => Some(Self::Tsv),
-            "grdecl" | "inc" => Some(Self::Grdecl),
-            _ => None,
+            "txt" => Some(Self::Csv),
+            "inc" => Some(Self::Grdecl),
+            other => Self::ALL.into_iter().find(|format| format.extension() == other),
         }
     }
 }

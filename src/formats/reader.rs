@@ -12,7 +12,7 @@ use super::json::Document;
 use super::layout::Check;
 use super::sparse::{check_whole, indices};
 use super::table::{self, Table};
-use super::text::Text;
+use super::text::{Text, check_decoded};
 use super::{
     Dialect, Edges, Format, Layout, Limits, Observations, Triplets, grdecl, json, npy, npz,
 };
@@ -135,6 +135,7 @@ impl Reader<'_> {
             }
             _ => fail!(Malformed, "observations are read from JSON, CSV or TSV"),
         };
+        observations.keys.iter().flatten().try_for_each(|key| check_decoded(key))?;
         observations.into_set_with(name, self.dialect, self.limits)
     }
 

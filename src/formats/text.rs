@@ -108,10 +108,29 @@ fn unmarked_encoding(start: &[u8], dialect: &Dialect) -> Result<Option<&'static 
     })
 }
 
-/// UTF-8 where the bytes are that, which Windows-1252 text all but never is by chance.
+/// UTF-8 where the bytes are that, or else Windows-1252. Text that looks like neither, with a
+/// mix of both or with more accented letters in a row than a Western word has, gets U+FFFD.
 pub(super) fn decode(bytes: &[u8]) -> Cow<'_, str> {
-    str::from_utf8(bytes)
-        .map_or_else(|_| WINDOWS_1252.decode_without_bom_handling(bytes).0, Cow::Borrowed)
+    if let Ok(text) = str::from_utf8(bytes) {
+        return text.into();
+    }
+    let mixed = bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii());
+    if mixed || bytes.split(u8::is_ascii).any(|run| run.len() > 2) {
+        return String::from_utf8_lossy(bytes);
+    }
+    WINDOWS_1252.decode_without_bom_handling(bytes).0
+}
+
+/// Refuses a name that [`decode`] could not make out. In a title or a note that does no harm.
+pub(super) fn check_decoded(name: &str) -> Result<()> {
+    if name.contains(char::REPLACEMENT_CHARACTER) {
+        fail!(
+            Ambiguous,
+            "the encoding of {} is not clear; save the file as UTF-8, or set the option encoding",
+            quoted(name)
+        );
+    }
+    Ok(())
 }
 
 /// A number as C, Python or Fortran writes it. One too large for `f64` is none.

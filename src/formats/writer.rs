@@ -22,8 +22,7 @@ pub struct Labels<'a> {
     pub vector: bool,
 }
 
-/// Refuses what [`write_array`] would, so that a caller can do so before it starts to answer.
-pub fn check_writable(format: Format, (_, columns): (usize, usize)) -> Result<()> {
+fn check_writable(format: Format, (_, columns): (usize, usize)) -> Result<()> {
     match format {
         Format::Npz => {
             fail!(InvalidOption, "npz is for sparse matrices; ask for this array as npy")

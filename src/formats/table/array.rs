@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use super::header::{Role, member_id, member_ids, role_of};
+use super::header::{Role, is_note, member_id, member_ids, role_of};
 use super::rows::{Row, Table};
 use crate::formats::io::quoted;
 use crate::formats::layout::{Check, Layout, Limits, RowWriter};
@@ -58,12 +58,12 @@ pub(in crate::formats) fn stream(
     let width = header.as_ref().map_or(first.len(), Row::width);
     let labelled = width > 1
         && (header.as_ref().is_some_and(|header| names_labels(header.cell(0)))
-            || header.is_none() && !table.numbers.accepts(first.cell(0))
             || table.ahead.iter().chain([&first]).all(|row| !table.numbers.accepts(row.cell(0))));
     let mut columns: Vec<_> = (usize::from(labelled)..width).collect();
     let mut members = None;
     if let Some(header) = &header {
         check_is_array(header)?;
+        columns.retain(|&column| !is_note(header.cell(column)));
         if let Some(ids) = member_ids(header, &columns)? {
             let mut pairs: Vec<_> = ids.into_iter().zip(columns).collect();
             pairs.sort_unstable();

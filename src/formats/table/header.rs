@@ -48,6 +48,15 @@ pub(super) fn role_of(cell: &str) -> Option<Role> {
     NAMES.iter().find(|(_, names)| names.split(' ').any(|known| known == name)).map(|entry| entry.0)
 }
 
+/// Whether a column is only for people to read.
+pub(super) fn is_note(cell: &str) -> bool {
+    let name = cell.to_lowercase();
+    let notes = ["index", "comment", "note", "remark", "unit"];
+    name.starts_with('_')
+        || name.starts_with("unnamed:")
+        || notes.contains(&name.trim_end_matches('s'))
+}
+
 /// The id in `7`, `member_7` or `realization-7`.
 pub(super) fn member_id(cell: &str) -> Option<u32> {
     let (word, digits) = cell.split_at(cell.find(|c: char| c.is_ascii_digit())?);
@@ -102,10 +111,12 @@ impl Header {
         self.has(Role::Date) || self.has(Role::Time)
     }
 
-    /// The columns that have a name and no role.
+    /// The columns that have a name and no role, and are not notes.
     pub fn others(&self) -> Vec<usize> {
-        let other =
-            |&column: &usize| self.roles[column].is_none() && !self.row.cell(column).is_empty();
+        let other = |&column: &usize| {
+            let name = self.row.cell(column);
+            self.roles[column].is_none() && !name.is_empty() && !is_note(name)
+        };
         (0..self.roles.len()).filter(other).collect()
     }
 

@@ -7,6 +7,7 @@ use super::rows::{Row, Table};
 use crate::formats::io::quoted;
 use crate::formats::keys::{self, Stamp};
 use crate::formats::observations::{Amounts, Observations, Uncertainty};
+use crate::formats::text::check_decoded;
 use crate::formats::time::Time;
 use crate::formats::{Dialect, Limits};
 use crate::model::{Error, Result, fail};
@@ -72,18 +73,9 @@ pub(in crate::formats) fn observations(
 
 /// Columns of text are notes. A column of numbers with an unknown name is more likely misspelt.
 fn check_unused(table: &Table, header: &Header, others: &[usize], row: &Row) -> Result<()> {
-    let is_note = |name: &str| {
-        let name = name.to_lowercase();
-        ["_", "unnamed", "index", "comment", "note", "unit"]
-            .iter()
-            .any(|start| name.starts_with(start))
-    };
     for &column in others {
         let (name, cell) = (header.row.cell(column), row.cell(column).trim_end_matches('%'));
-        if cell.contains(|c: char| c.is_ascii_digit())
-            && table.numbers.accepts(cell)
-            && !is_note(name)
-        {
+        if cell.contains(|c: char| c.is_ascii_digit()) && table.numbers.accepts(cell) {
             fail!(
                 UnknownName,
                 "{}: column {} holds numbers, but is not one of key, time, date, value, std, \
@@ -210,6 +202,14 @@ impl Builder<'_> {
     fn add_key(&mut self, text: &str, time: Option<Time>, row: &Row, column: usize) -> Result<()> {
         if text.is_empty() {
             fail!(MissingInput, "{}: the key is empty", row.place(column));
+        }
+        check_decoded(text).map_err(|error| error.within(row.place(column)))?;
+        if time.is_none() && ["total", "sum"].iter().any(|word| text.eq_ignore_ascii_case(word)) {
+            fail!(
+                Ambiguous,
+                "{}: this looks like a spreadsheet's sum; remove the row, or rename it",
+                row.place(column)
+            );
         }
         let (name, time) = time.map_or_else(|| keys::split(text), |time| (text, Some(time)));
         let key = keys::join(name, time);

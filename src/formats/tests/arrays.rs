@@ -144,6 +144,7 @@ fn a_graph_comes_as_edges_or_as_a_matrix() {
 fn a_table_of_numbers_is_read_however_it_was_saved() {
     let files = [
         "1.5,2\n-3,4000.25",
+        "real-0,real-1,Remarks\n1.5,2,\n-3,4000.25,checked",
         "Porosity, by member\r\n\r\nmember_0;member_1\r\n1,5;2\r\n;\r\n-3;4.000,25\r\n",
         ",0,1\n0,1.5,2\n1,-3,4000.25\n",
         "Real 1\tReal 0\n2\t1.5\n4 000.25\t\u{2212}3\n",
@@ -167,6 +168,7 @@ fn a_table_of_numbers_is_never_guessed_at() {
         ("1,5;2\n\n\n0.5;2", Fault::Ambiguous, "line 4, column 1"),
         ("1,2\r\n3,4x", Fault::Malformed, "line 2, column 2"),
         ("1,2\n3,1e999", Fault::Malformed, "line 2, column 2"),
+        ("#DIV/0!,2,3\n4,5,6", Fault::Malformed, "line 1, column 1"),
         ("1,2\n3", Fault::Malformed, "line 2"),
         ("1,2,\n3,4,", Fault::Ambiguous, "ends with a delimiter"),
         ("1,2\n3,\"4\n5,6", Fault::Malformed, "line 2, column 2: a quote"),

@@ -77,6 +77,7 @@ fn what_is_unclear_is_refused_with_its_place() {
             Fault::Ambiguous,
             "line 4, column 1: a@90 is given again, after line 2",
         ),
+        ("a,90,1,1\nTotal,,1,1", Fault::Ambiguous, "line 3, column 1"),
         ("a,90,1,0", Fault::InvalidValue, "line 2, column 4: observation a@90 has std 0"),
         ("a,90,,1", Fault::InvalidValue, "line 2, column 3"),
         ("a,90,1,", Fault::MissingInput, "no error"),
@@ -86,6 +87,12 @@ fn what_is_unclear_is_refused_with_its_place() {
     for (rows, fault, words) in cases {
         assert_refused(observations("", format!("key,time,value,std\n{rows}")), fault, words);
     }
+    let cyrillic = encoding_rs::WINDOWS_1251.encode("key,value,std\nДебит,1,1").0;
+    assert_refused(observations("", &cyrillic), Fault::Ambiguous, "line 2, column 1: the encoding");
+    assert_eq!(
+        observations("encoding=windows-1251", &cyrillic).unwrap().keys().unwrap(),
+        ["Дебит"]
+    );
     let misspelt = observations("", "key,value,std,min_eror\na,1,1,5");
     assert_refused(misspelt, Fault::UnknownName, "line 1, column 4");
     assert_refused(observations("", "key,value,std,error\na,1,1,5"), Fault::Ambiguous, "column 4");
