@@ -16,7 +16,9 @@ use axum::extract::State;
 use axum::{Router, middleware};
 use contract::{Content, Operation, Routes};
 pub(crate) use http::server::{listen, serve};
+pub(crate) use http::tls::Tls;
 use problem::{Problem, Reply};
+use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tower_http::catch_panic::CatchPanicLayer;
 
@@ -43,7 +45,9 @@ pub(crate) struct Service {
     limits: Limits,
     access: Access,
     /// Turns for large bodies that are decoded in memory.
-    decoding: Arc<tokio::sync::Semaphore>,
+    decoding: Semaphore,
+    /// The kilobytes of large JSON requests that may be held at once.
+    documents: Arc<Semaphore>,
     /// Cancelled when the service is to take no more connections.
     pub stopping: CancellationToken,
 }
@@ -62,9 +66,10 @@ impl Service {
         let store = Arc::new(Store::open(data_dir)?);
         let (direct, jobs) =
             (Direct::new(capacity.threads)?, Jobs::start(store.clone(), capacity)?);
-        let decoding = Arc::new(tokio::sync::Semaphore::new(http::body::LARGE_AT_ONCE));
+        let decoding = Semaphore::new(http::body::LARGE_AT_ONCE);
+        let documents = Arc::new(Semaphore::new(http::json::budget(limits.request_bytes)));
         let stopping = CancellationToken::new();
-        Ok(Self { store, jobs, direct, capacity, limits, access, decoding, stopping })
+        Ok(Self { store, jobs, direct, capacity, limits, access, decoding, documents, stopping })
     }
 
     /// Runs work that blocks, as all of the store's does, off the async threads.
@@ -111,6 +116,7 @@ fn router(service: Arc<Service>) -> Router {
         .layer(CatchPanicLayer::custom(|_| {
             axum::response::IntoResponse::into_response(Problem::bug())
         }))
-        .layer(middleware::from_fn(http::telemetry::observe))
+        .layer(middleware::from_fn(http::body::close_if_unread))
+.layer(middleware::from_fn(http::telemetry::observe))
         .with_state(service)
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use clap::{Parser, ValueEnum};
 
 use super::Outcome;
-use crate::api::{Access, Limits};
+use crate::api::{Access, Limits, Tls};
 use crate::formats;
 use crate::jobs::{Capacity, memory};
 
@@ -46,6 +46,12 @@ pub(super) struct Options {
     /// Listen beyond loopback with no tokens, letting in everyone who can reach the port
     #[arg(long, env = "ASSIMILO_ALLOW_ANONYMOUS", help_heading = "Access")]
     allow_anonymous: bool,
+    /// Serve HTTPS with this PEM certificate chain
+    #[arg(long, env = "ASSIMILO_TLS_CERT", requires = "tls_key", help_heading = "Access")]
+    tls_cert: Option<PathBuf>,
+    /// The certificate's PEM private key
+    #[arg(long, env = "ASSIMILO_TLS_KEY", requires = "tls_cert", help_heading = "Access")]
+    tls_key: Option<PathBuf>,
 
     #[command(flatten, next_help_heading = "Limits")]
     limits: LimitOptions,
@@ -57,7 +63,7 @@ struct LimitOptions {
     #[arg(long, env = "ASSIMILO_MAX_QUEUE", default_value_t = 1000)]
     max_queue: usize,
     /// The size of a body that streams to disk, and of the array that it decodes to
-    #[arg(long, env = "ASSIMILO_MAX_BODY", default_value = "256GB", value_parser = bytes)]
+    #[arg(long, env = "ASSIMILO_MAX_BODY", default_value = "1TB", value_parser = bytes)]
     max_body: u64,
     /// The size of a table or matrix that is decoded in memory [default: 1/16 of the memory]
     #[arg(long, env = "ASSIMILO_MAX_DECODED", value_parser = bytes)]
@@ -121,6 +127,11 @@ impl Options {
             connections: own.max_connections.get(),
             client_timeout: own.client_timeout,
         }
+    }
+
+    pub fn tls(&self) -> Outcome<Option<Tls>> {
+        let files = self.tls_cert.as_ref().zip(self.tls_key.as_ref());
+        Ok(files.map(|(certificates, key)| Tls::load(certificates, key)).transpose()?)
     }
 
     /// Tokens have no flag of their own, since every user of a machine can read its command lines.

@@ -1,7 +1,7 @@
 //! Starting and stopping the service.
 
 use std::io::{IsTerminal, Write};
-use std::net::SocketAddr;
+
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -46,7 +46,7 @@ pub(super) fn run(options: &Options) -> Outcome {
 
 /// The service on threads of its own. Dropping it drains and stops it.
 pub(super) struct Background {
-    address: SocketAddr,
+    url: String,
     service: Arc<Service>,
     grace: Duration,
     running: Option<(Runtime, JoinHandle<()>)>,
@@ -60,6 +60,7 @@ impl Background {
     }
 
     fn start_with(options: &Options, access: Access, runtime: Runtime) -> Outcome<Self> {
+        let tls = options.tls()?;
         let listener = {
             let _context = runtime.enter();
             api::listen(options.listen)
@@ -67,19 +68,15 @@ impl Background {
         };
         let (capacity, limits) = (options.capacity(), options.limits());
         let service = Arc::new(Service::open(&options.data_dir, capacity, limits, access)?);
-        let address = listener.local_addr()?;
-        tracing::info!(%address, data_dir = %options.data_dir.display(), ?capacity, "ready");
-        let serving = runtime.spawn(api::serve(listener, service.clone()));
-        Ok(Self {
-            address,
-            service,
-            grace: options.drain_seconds,
-            running: Some((runtime, serving)),
-        })
+        let scheme = if tls.is_some() { "https" } else { "http" };
+        let url = format!("{scheme}://{}", listener.local_addr()?);
+        tracing::info!(url, data_dir = %options.data_dir.display(), ?capacity, "ready");
+        let serving = runtime.spawn(api::serve(listener, tls, service.clone()));
+        Ok(Self { url, service, grace: options.drain_seconds, running: Some((runtime, serving)) })
     }
 
     pub fn url(&self) -> String {
-        format!("http://{}", self.address)
+        self.url.clone()
     }
 
     fn runtime(&self) -> &Runtime {

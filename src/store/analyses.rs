@@ -134,7 +134,7 @@ impl Scope<'_> {
         JobId { session: self.session.name.clone(), id: id.to_owned() }
     }
 
-    pub(super) fn enqueue(&self, id: &str) -> Result<()> {
+    fn enqueue(&self, id: &str) -> Result<()> {
         let job = self.job(id);
         self.txn.put(&job.key(), &job)
     }
@@ -177,7 +177,7 @@ impl Scope<'_> {
         own.iter().try_for_each(|job| self.txn.delete(&job.key())).map(|()| own)
     }
 
-    fn end(&self, analysis: &mut Analysis, status: Status) -> Result<()> {
+    pub(super) fn end(&self, analysis: &mut Analysis, status: Status) -> Result<()> {
         (analysis.status, analysis.finished) = (status, Some(Utc::now()));
         if status != Status::Succeeded {
             self.release_inputs(analysis)?;

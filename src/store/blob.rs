@@ -3,15 +3,14 @@
 //! A blob is its bytes followed by the CRC-32 of each block. The record that names it holds the
 //! CRC-32 of that table, so every byte that is read is checked against the record.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{BufWriter, Write};
-use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use serde::{Deserialize, Serialize};
 
 use super::error::disk;
+use super::objects::{Object, Objects};
 use crate::model::{Error, Fault, Result, fail};
 
 const _: () = assert!(cfg!(target_endian = "little"), "stored numbers are little-endian");
@@ -23,6 +22,9 @@ const INLINE_BYTES: usize = 1 << 17;
 
 /// The disk is set to work each time that this much is waiting, so the last sync has little to do.
 const WRITEBACK_BYTES: u64 = 1 << 20;
+
+/// The ending of a blob's name while it is written.
+pub(super) const STAGED: &str = ".staged";
 
 const CHUNK_BYTES: usize = 1 << 20;
 
@@ -49,17 +51,17 @@ pub(super) enum DraftBody {
     File(Unnamed),
 }
 
-/// Removes a file, unless it is kept.
+/// Removes an object, unless it is kept.
 pub(super) struct Unnamed {
-    path: PathBuf,
+    objects: Arc<Objects>,
+    name: String,
     pub kept: bool,
 }
 
 impl Drop for Unnamed {
     fn drop(&mut self) {
         if !self.kept {
-            // What cannot be removed now is swept at the next start.
-            let _ = fs::remove_file(&self.path);
+            self.objects.remove(&self.name);
         }
     }
 }
@@ -68,13 +70,13 @@ impl Draft {
     pub fn open(&self) -> Result<BlobReader> {
         match &self.body {
             DraftBody::Inline(bytes) => Ok(BlobReader::inline(&self.blob, bytes.clone())),
-            DraftBody::File(file) => BlobReader::file(&self.blob, &file.path),
+            DraftBody::File(file) => BlobReader::object(&self.blob, &file.objects, &file.name),
         }
     }
 }
 
 pub(crate) struct BlobWriter {
-    directory: PathBuf,
+    objects: Arc<Objects>,
     id: String,
     durable: bool,
     head: Vec<u8>,
@@ -86,10 +88,10 @@ pub(crate) struct BlobWriter {
 }
 
 impl BlobWriter {
-    pub(super) fn new(directory: &Path, durable: bool) -> Self {
+    pub(super) fn new(objects: Arc<Objects>, durable: bool) -> Self {
         let (head, file, block, table, bytes, written_back) = Default::default();
-        let (directory, id) = (directory.to_owned(), uuid::Uuid::new_v4().simple().to_string());
-        Self { directory, id, durable, head, file, block, table, bytes, written_back }
+        let id = uuid::Uuid::new_v4().simple().to_string();
+        Self { objects, id, durable, head, file, block, table, bytes, written_back }
     }
 
     pub fn push(&mut self, bytes: &[u8]) -> Result<()> {
@@ -114,9 +116,12 @@ impl BlobWriter {
 
     fn append(&mut self, bytes: &[u8]) -> std::io::Result<()> {
         if self.file.is_none() && self.head.len() + bytes.len() > INLINE_BYTES {
-            let path = self.directory.join(&self.id);
-            let file = BufWriter::with_capacity(INLINE_BYTES, File::create_new(&path)?);
-            let (file, _) = self.file.insert((file, Unnamed { path, kept: false }));
+            let (objects, name) = (self.objects.clone(), format!("{}{STAGED}", self.id));
+            let file = BufWriter::with_capacity(
+                INLINE_BYTES,
+                File::create_new(objects.staging.join(&name))?,
+            );
+            let (file, _) = self.file.insert((file, Unnamed { objects, name, kept: false }));
             file.write_all(&std::mem::take(&mut self.head))?;
         }
         let Some((file, _)) = &mut self.file else { return self.head.write_all(bytes) };
@@ -138,13 +143,14 @@ impl BlobWriter {
         let table: &[u8] = bytemuck::cast_slice(&table);
         self.append(table).map_err(disk)?;
         let blob = Blob { id: self.id, bytes: self.bytes, checksum: crc32fast::hash(table) };
-        let Some((mut file, unnamed)) = self.file else {
+        let Some((mut file, mut unnamed)) = self.file else {
             return Ok(Draft { blob, body: DraftBody::Inline(self.head) });
         };
         file.flush().map_err(disk)?;
         if self.durable {
             file.get_ref().sync_data().map_err(disk)?;
-            File::open(&self.directory).and_then(|directory| directory.sync_all()).map_err(disk)?;
+            self.objects.publish(&unnamed.name, &blob.id).map_err(disk)?;
+            unnamed.name.clone_from(&blob.id);
         }
         Ok(Draft { blob, body: DraftBody::File(unnamed) })
     }
@@ -171,7 +177,7 @@ fn start_writeback(file: &File, range: std::ops::Range<u64>) {
 #[cfg(not(target_os = "linux"))]
 fn start_writeback(_: &File, _: std::ops::Range<u64>) {}
 
-/// An open blob. It stays readable even if the blob is deleted meanwhile.
+/// An open blob. On a local disk it stays readable even if the blob is deleted meanwhile.
 pub(crate) struct BlobReader {
     blob: Blob,
     body: Body,
@@ -180,7 +186,7 @@ pub(crate) struct BlobReader {
 
 enum Body {
     Inline(Vec<u8>),
-    File(File),
+    Object(Object),
 }
 
 impl BlobReader {
@@ -188,12 +194,12 @@ impl BlobReader {
         Self { blob: blob.clone(), body: Body::Inline(bytes), table: OnceLock::new() }
     }
 
-    pub(super) fn file(blob: &Blob, path: &Path) -> Result<Self> {
-        let file = File::open(path).map_err(|error| match error.kind() {
+    pub(super) fn object(blob: &Blob, objects: &Arc<Objects>, name: &str) -> Result<Self> {
+        let object = objects.open(name).map_err(|error| match error.kind() {
             std::io::ErrorKind::NotFound => damaged(blob, "is missing"),
             _ => disk(error),
         })?;
-        Ok(Self { blob: blob.clone(), body: Body::File(file), table: OnceLock::new() })
+        Ok(Self { blob: blob.clone(), body: Body::Object(object), table: OnceLock::new() })
     }
 
     pub fn len(&self) -> u64 {
@@ -257,7 +263,7 @@ impl BlobReader {
         let load = || {
             let stored = match &self.body {
                 Body::Inline(bytes) => bytes.len() as u64,
-                Body::File(file) => file.metadata().map_err(disk)?.len(),
+                Body::Object(object) => object.size,
             };
             let blocks = self.len().div_ceil(BLOCK as u64);
             if stored.checked_sub(4 * blocks) != Some(self.len()) {
@@ -275,7 +281,7 @@ impl BlobReader {
 
     fn read_unchecked(&self, offset: u64, out: &mut [u8]) -> Result<()> {
         match &self.body {
-            Body::File(file) => file.read_exact_at(out, offset).map_err(disk),
+            Body::Object(object) => object.read_at(offset, out).map_err(disk),
             Body::Inline(bytes) => match bytes.get(offset as usize..offset as usize + out.len()) {
                 Some(bytes) => {
                     out.copy_from_slice(bytes);
@@ -286,16 +292,14 @@ impl BlobReader {
         }
     }
 
-    /// Whether the two hold the same bytes. A damaged blob equals no other.
-    pub fn same_as(&self, other: &Self) -> bool {
-        let mut theirs = Vec::new();
-        let compare = |offset, ours: &[u8]| {
+    /// Whether another blob of the same length holds the same bytes.
+    pub fn same_as(&self, other: &Self) -> Result<bool> {
+        let (mut theirs, mut same) = (Vec::new(), true);
+        self.chunks(|offset, ours| {
             theirs.resize(ours.len(), 0);
-            other.read_at(offset, &mut theirs)?;
-            if ours == theirs { Ok(()) } else { Err(damaged(&other.blob, "differs")) }
-        };
-        (self.len(), self.blob.checksum) == (other.len(), other.blob.checksum)
-            && self.chunks(compare).is_ok()
+            other.read_at(offset, &mut theirs).map(|()| same &= ours == theirs)
+        })?;
+        Ok(same)
     }
 }
 

@@ -3,9 +3,11 @@
 use std::fs::{self, File, TryLockError};
 use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use super::blob;
 use super::error::{Code, Result, disk, refuse};
+use super::objects::Objects;
 use super::records::FORMAT;
 use crate::model::Fault;
 
@@ -16,7 +18,7 @@ const RESERVE_BYTES: usize = 1 << 21;
 
 pub(super) struct Directory {
     root: PathBuf,
-    pub arrays: PathBuf,
+    pub arrays: Arc<Objects>,
     _lock: File,
 }
 
@@ -34,8 +36,8 @@ impl Directory {
             }
             Err(TryLockError::Error(error)) => return Err(disk(error).into()),
         }
-        let directory = Self { root: root.to_owned(), arrays: root.join("arrays"), _lock: lock };
-        fs::create_dir_all(&directory.arrays).map_err(disk)?;
+        let arrays = Objects::local(&root.join("arrays")).map_err(disk)?;
+        let directory = Self { root: root.to_owned(), arrays, _lock: lock };
         let has_records = fs::metadata(directory.records()).is_ok_and(|file| file.len() > 0);
         if !has_records && !directory.blob_files()?.is_empty() {
             refuse!(
@@ -64,23 +66,11 @@ impl Directory {
         File::open(&self.root)?.sync_all()
     }
 
-    /// The ids of the blobs that are files.
+    /// The names of the objects that are blobs, whole or staged.
     pub fn blob_files(&self) -> Result<Vec<String>> {
-        let mut ids = Vec::new();
-        for entry in fs::read_dir(&self.arrays).map_err(disk)? {
-            let name = entry.map_err(disk)?.file_name().into_string();
-            ids.extend(name.ok().filter(|name| blob::is_id(name)));
-        }
-        Ok(ids)
-    }
-
-    pub fn remove_blob(&self, id: &str) {
-        match fs::remove_file(self.arrays.join(id)) {
-            Err(error) if error.kind() != ErrorKind::NotFound => {
-                tracing::warn!(%error, id, "an unused array stays on disk until the next start");
-            }
-            _ => {}
-        }
+        let mut names = self.arrays.names().map_err(disk)?;
+        names.retain(|name| blob::is_id(name.trim_end_matches(blob::STAGED)));
+        Ok(names)
     }
 
     /// Holds the reserve back, if there is room for it.

@@ -2,6 +2,7 @@
 
 use std::io;
 
+use rusqlite::ffi::SQLITE_IOERR_WRITE;
 use serde::{Deserialize, Serialize};
 
 use crate::model::{self, Fault};
@@ -58,7 +59,11 @@ impl From<model::Error> for Error {
 impl From<rusqlite::Error> for Error {
     fn from(error: rusqlite::Error) -> Self {
         use rusqlite::ErrorCode::{DatabaseCorrupt, DiskFull, NotADatabase};
+        // SQLite calls a full quota a failed write, and leaves the cause in `errno`.
+        let cause = disk(io::Error::last_os_error());
+        let write = error.sqlite_extended_error_code() == Some(SQLITE_IOERR_WRITE);
         match error.sqlite_error_code() {
+            _ if write && cause.fault == Fault::StorageFull => cause.into(),
             Some(DiskFull) => disk(io::ErrorKind::StorageFull.into()).into(),
             Some(DatabaseCorrupt | NotADatabase) => {
                 Self::new(Fault::Damaged, format!("the records are damaged: {error}"))

@@ -89,6 +89,23 @@ pub(super) fn uses_parametric(request: &Request) -> bool {
 }
 
 impl Inputs {
+    pub fn geometry(&self, group: &str) -> Option<&Geometry> {
+        self.groups
+            .iter()
+            .map(|(geometry, _)| geometry)
+            .find(|geometry| geometry.spec.name == group)
+    }
+
+    /// Whether every array has the ensemble's columns, and rows that were really sent.
+    pub(super) fn is_consistent(&self) -> bool {
+        let of_sets = self.sets.iter().flat_map(|s| s.responses.iter().chain(&s.perturbations));
+        self.groups.iter().map(|(_, pieces)| pieces).chain(of_sets).all(|pieces| {
+            pieces.columns == self.members.len()
+                && pieces.single.iter().all(|(column, _)| *column < pieces.columns)
+                && (pieces.whole.is_some() || !pieces.single.is_empty())
+        })
+    }
+
     /// The bytes that [`OpenInputs::load`] holds: all but the parameters.
     pub fn resident_bytes(&self) -> u64 {
         let parts = self.groups.iter().flat_map(|(geometry, _)| &geometry.parts).map(|p| &p.1.blob);

@@ -5,6 +5,7 @@
 //! call blocks.
 
 mod analyses;
+mod archive;
 mod array;
 mod blob;
 mod bundle;
@@ -13,6 +14,7 @@ mod ensembles;
 mod error;
 mod groups;
 mod inputs;
+mod objects;
 mod observations;
 mod records;
 mod scope;
@@ -71,7 +73,7 @@ impl Store {
             for id in &files {
                 if !txn.is_linked(id)? {
                     tracing::info!(id, "sweeping an array that no record names");
-                    self.directory.remove_blob(id);
+                    self.directory.arrays.remove(id);
                 }
             }
             Ok(())
@@ -80,17 +82,17 @@ impl Store {
 
     /// Starts a blob for a record to name.
     pub fn blob_writer(&self) -> BlobWriter {
-        BlobWriter::new(&self.directory.arrays, true)
+        BlobWriter::new(self.directory.arrays.clone(), true)
     }
 
     /// Starts a blob that will only be read back, and so is never synced.
     pub fn scratch_writer(&self) -> BlobWriter {
-        BlobWriter::new(&self.directory.arrays, false)
+        BlobWriter::new(self.directory.arrays.clone(), false)
     }
 
     /// Where to make files with no name, for what is too large to hold in memory.
     pub fn scratch(&self) -> &Path {
-        &self.directory.arrays
+        &self.directory.arrays.staging
     }
 
     pub fn draft(&self, bytes: &[u8]) -> crate::model::Result<Draft> {
@@ -134,7 +136,8 @@ impl Store {
     }
 
     fn view<T>(&self, work: impl FnOnce(&Txn) -> Result<T>) -> Result<T> {
-        self.commit(Durability::Unsynced, Vec::new(), work)
+        // It writes nothing, so it syncs nothing.
+        self.commit(Durability::Synced, Vec::new(), work)
     }
 
     fn commit<T>(
@@ -160,11 +163,11 @@ impl Store {
         drop(records);
         if outcome.as_ref().is_err_and(|error| error.code == Fault::StorageFull.into()) {
             for draft in &drafts {
-                self.directory.remove_blob(&draft.blob.id);
+                self.directory.arrays.remove(&draft.blob.id);
             }
         }
         let (result, unused_files) = outcome?;
-        unused_files.iter().for_each(|id| self.directory.remove_blob(id));
+        unused_files.iter().for_each(|id| self.directory.arrays.remove(id));
         Ok(result)
     }
 }

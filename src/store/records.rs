@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::path::Path;
+use std::sync::Arc;
 
 use rusqlite::{Connection, OptionalExtension, params};
 use serde::Serialize;
@@ -11,6 +12,7 @@ use serde_json::Value;
 
 use super::blob::{self, Blob, BlobReader};
 use super::error::{Code, Error, Result, refuse};
+use super::objects::Objects;
 use crate::model::Fault;
 
 /// Entry k takes the records from format k to k + 1. Add entries; never change one.
@@ -24,7 +26,7 @@ const MIGRATIONS: &[&str] = &["
 /// The format that this release writes.
 pub(super) const FORMAT: usize = MIGRATIONS.len();
 
-pub(super) struct Records(Connection);
+pub(super) struct Records(Connection, Durability);
 
 /// Whether a commit must outlive a power cut, or only the process.
 #[derive(Clone, Copy, PartialEq)]
@@ -52,18 +54,23 @@ impl Records {
             migration.pragma_update(None, "user_version", FORMAT as u32)?;
             migration.commit()?;
         }
-        Ok(Self(connection))
+        // What a killed process wrote may not be on the disk yet. If that is full, it has to wait.
+        let _ = connection.execute_batch("PRAGMA wal_checkpoint");
+        Ok(Self(connection, Durability::Synced))
     }
 
     /// Runs `work` as one transaction. Also returns the blob files that no record names any more.
     pub fn transact<T>(
         &mut self,
-        arrays: &Path,
+        arrays: &Arc<Objects>,
         durability: Durability,
         work: impl FnOnce(&Txn) -> Result<T>,
     ) -> Result<(T, Vec<String>)> {
-        let level = if durability == Durability::Synced { "FULL" } else { "NORMAL" };
-        self.0.pragma_update(None, "synchronous", level)?;
+        if durability != self.1 {
+            let level = if durability == Durability::Synced { "FULL" } else { "NORMAL" };
+            self.0.pragma_update(None, "synchronous", level)?;
+            self.1 = durability;
+        }
         let txn = Txn { sql: self.0.transaction()?, arrays, unlinked: RefCell::default() };
         let result = work(&txn)?;
         let mut unused_files = Vec::new();
@@ -80,7 +87,7 @@ impl Records {
 /// A consistent view of the records, whose changes all happen or none.
 pub(super) struct Txn<'a> {
     sql: rusqlite::Transaction<'a>,
-    arrays: &'a Path,
+    arrays: &'a Arc<Objects>,
     unlinked: RefCell<BTreeSet<String>>,
 }
 
@@ -161,7 +168,7 @@ impl Txn<'_> {
         let mut query = self.sql.prepare_cached("SELECT bytes FROM blobs WHERE id = ?1")?;
         Ok(match query.query_row([&blob.id], |row| row.get(0)).optional()? {
             Some(bytes) => BlobReader::inline(blob, bytes),
-            None => BlobReader::file(blob, &self.arrays.join(&blob.id))?,
+            None => BlobReader::object(blob, self.arrays, &blob.id)?,
         })
     }
 
@@ -170,7 +177,7 @@ impl Txn<'_> {
     }
 
     pub fn put_inline(&self, id: &str, bytes: &[u8]) -> Result<()> {
-        self.run("INSERT INTO blobs VALUES (?1, ?2)", params![id, bytes]).map(drop)
+        self.run("INSERT OR REPLACE INTO blobs VALUES (?1, ?2)", params![id, bytes]).map(drop)
     }
 
     fn run(&self, statement: &str, values: impl rusqlite::Params) -> Result<usize> {

@@ -100,18 +100,22 @@ pub(crate) fn check_name(what: &str, name: &str) -> Result<()> {
 
 impl Session {
     pub fn new(name: String, groups: Vec<GroupSpec>) -> Result<Self> {
-        check_name("session", &name)?;
         if groups.is_empty() {
-            refuse!(Fault::MissingInput, "session {name} has no groups; give at least one");
+            refuse!(Fault::MissingInput, "the session has no groups; give at least one");
         }
+        Self { name, created: Utc::now(), groups }.checked()
+    }
+
+    pub(super) fn checked(self) -> Result<Self> {
+        check_name("session", &self.name)?;
         let mut names = std::collections::BTreeSet::new();
-        for spec in &groups {
+        for spec in &self.groups {
             spec.group()?;
             if !names.insert(&spec.name) {
                 refuse!(Fault::InvalidValue, "group {} is given twice", spec.name);
             }
         }
-        Ok(Self { name, created: Utc::now(), groups })
+        Ok(self)
     }
 
     pub fn group(&self, name: &str) -> Result<&GroupSpec> {

@@ -3,8 +3,11 @@
 //! An input cannot be replaced while an analysis that read it is queued, running or has succeeded.
 //! It can be deleted once they have all ended.
 
-use super::error::{Code, Result, refuse};
+use super::blob::DraftBody;
+use super::error::{Code, Result, disk, refuse};
+use super::records::Durability;
 use super::{Analysis, Blob, Change, Draft, Inputs, Range, Scope, Store};
+use crate::model::Fault;
 
 impl Scope<'_> {
     /// Keeps the inputs as they are now for the analysis.
@@ -70,19 +73,36 @@ impl Scope<'_> {
 
 impl Store {
     /// The stored blob that `find` gives, if it holds the draft's bytes. They are compared while
-    /// other requests go on.
+    /// other requests go on. A damaged one that once had the draft's checksums is mended from it.
     pub(super) fn same_blob(
         &self,
         session: &str,
         draft: &Draft,
         find: impl FnOnce(&Scope) -> Result<Option<Blob>>,
     ) -> Result<Option<Blob>> {
+        let alike =
+            |old: &Blob| (old.bytes, old.checksum) == (draft.blob.bytes, draft.blob.checksum);
         let old = self.read(session, |scope| {
-            let alike = find(scope)?.filter(|old| old.checksum == draft.blob.checksum);
-            Ok(alike.and_then(|blob| Some((scope.open(&blob).ok()?, blob))))
+            Ok(find(scope)?.filter(alike).map(|blob| (scope.open(&blob), blob)))
         })?;
         let Some((reader, blob)) = old else { return Ok(None) };
-        Ok(reader.same_as(&draft.open()?).then_some(blob))
+        match reader.and_then(|reader| Ok(reader.same_as(&draft.open()?)?)) {
+            Err(error) if error.code == Fault::Damaged.into() => {
+                tracing::warn!(error = error.detail, "mending a damaged array from its upload");
+                self.mend(&blob, draft).map(|()| Some(blob))
+            }
+            same => Ok(same?.then_some(blob)),
+        }
+    }
+
+    fn mend(&self, blob: &Blob, draft: &Draft) -> Result<()> {
+        self.commit(Durability::Synced, Vec::new(), |txn| match &draft.body {
+            _ if !txn.is_linked(&blob.id)? => Ok(()),
+            DraftBody::Inline(bytes) => txn.put_inline(&blob.id, bytes),
+            DraftBody::File(_) => {
+                Ok(self.directory.arrays.copy(&draft.blob.id, &blob.id).map_err(disk)?)
+            }
+        })
     }
 }
 

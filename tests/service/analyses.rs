@@ -1,5 +1,6 @@
 //! Analyses: their results, their order, and what they fix.
 
+use assimilo::analysis::{self, Problem};
 use assimilo::model::{Group, ObservationSet};
 use ndarray::{Array2, Axis, s};
 use serde_json::{Value, json};
@@ -170,7 +171,7 @@ fn mda_steps_come_in_order_across_restarts() {
     small(&server);
     let step = |prior: &str, step: usize, weights: &[u32]| json!({"prior": prior, "mda": {"weights": weights, "step": step}});
     let mut prior = "prior".to_owned();
-    for (number, inflation) in [(1, 1.75), (2, 3.5), (3, 7.0)] {
+    for (number, inflation) in [(1, 7.0), (2, 3.5), (3, 1.75)] {
         let (session, posterior) = (server.at("/v1/sessions/s"), format!("iter-{number}"));
         for wrong in (1..=4).filter(|&wrong| wrong != number) {
             session.submit("no", step(&prior, wrong, &[4, 2, 1])).refused(
@@ -235,4 +236,52 @@ fn members_report_by_themselves_and_keep_their_ids() {
         "input_fixed",
         "prior",
     );
+}
+
+#[test]
+fn the_precision_and_operator_that_enif_used_can_be_read() {
+    let server = Server::start();
+    let session = server.session("s", json!([{"name": "x", "size": 2}]));
+    session.post("/groups/x/precision", &json!([[2, -1], [-1, 3]])).ok();
+    session.post("/observations/data", &json!({"values": [4], "std": [2]})).ok();
+    session.post("/observations/data/operator/x", &json!([[5, 7]])).ok();
+    session.post("/ensembles/prior/parameters/x", &json!([[0, 1, 2], [3, 1, 0]])).ok();
+    let fit = |method: &str, what: &str| {
+        let analysis = session.analyse(method, json!({"method": {"name": method}}));
+        session.get(&format!("/analyses/{}/{what}", analysis["id"].as_str().unwrap()))
+    };
+    for (what, expected) in
+        [("precision/x", &[2.0, -1.0, -1.0, 3.0][..]), ("operator/x", &[5.0, 7.0])]
+    {
+        let values: Vec<f64> =
+            serde_json::from_value(fit("enif", what).json()["values"].take()).unwrap();
+        assert_eq!(values.len(), expected.len());
+        assert!(values.iter().zip(expected).all(|(a, b)| (a - b).abs() < 1e-5), "{values:?}");
+    }
+    fit("enif", "precision/y").refused(404, "not_found", "no group y");
+    fit("enkf", "precision/x").refused(422, "missing_input", "enif");
+}
+
+#[test]
+fn mda_carries_enifs_precision_even_past_a_deleted_analysis() {
+    let (server, study) = (Server::start(), Study::new(30, 20));
+    let session = study.send(&server, "s");
+    let group = Group::on_grid("x", assimilo::model::Grid::new(&[30]).unwrap());
+    let set = ObservationSet::new("data", VALUES.into(), STD.into()).unwrap();
+    let (mut members, mut fitted, mut prior) = (study.prior, None, "prior".to_owned());
+    for step in 1..=3 {
+        let mut settings = json!({"method": {"name": "enif"}, "mda": {"step": step}, "seed": 1});
+        let responses = members.slice(s![..3, ..]).to_owned();
+        let problem = Problem::new().group(&group, &members).observed(&set, responses.view());
+        let problem = fitted.iter().fold(problem, Problem::previous);
+        let mut expected =
+            analysis::update(&problem, &support::settings(settings.clone())).unwrap();
+
+        session.upload(&format!("/ensembles/{prior}/responses/data"), &responses).ok();
+        settings["prior"] = std::mem::replace(&mut prior, format!("iter-{step}")).into();
+        let id = session.analyse(&prior, settings)["id"].take();
+        session.delete(&format!("/analyses/{}", id.as_str().unwrap())).ok();
+        (members, fitted) = (expected.groups.remove(0).into_f64(), Some(expected.fitted));
+        assert_eq!(session.download(&format!("/ensembles/{prior}/parameters/x")), members);
+    }
 }

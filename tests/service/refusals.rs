@@ -73,11 +73,12 @@ fn bad_uploads_and_analyses_change_nothing() {
 fn a_client_that_is_still_sending_learns_why_it_was_refused() {
     let server = Server::start();
     let large = Array2::zeros((200_000, 8));
-    small(&server).upload("/ensembles/e/parameters/x", &large).refused(
-        422,
-        "wrong_shape",
-        "200000 x 8",
-    );
+    let session = small(&server);
+    let refused = session.upload("/ensembles/e/parameters/x", &large);
+    refused.refused(422, "wrong_shape", "200000 x 8");
+    assert_eq!(refused.headers["connection"], "close");
+    let taken = session.upload("/ensembles/e/parameters/x", &Array2::zeros((6, 8))).ok();
+    assert!(!taken.headers.contains_key("connection"));
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
+use std::net::TcpStream;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
@@ -45,6 +46,25 @@ impl Server {
     pub fn kill(&mut self) {
         self.process.kill().unwrap();
         self.process.wait().unwrap();
+    }
+
+    pub fn terminate(&self) {
+        let kill = format!("kill -TERM {}", self.process.id());
+        assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+    }
+
+    /// A bare connection, for requests that no proper client would make.
+    pub fn connect(&self) -> TcpStream {
+        let stream = TcpStream::connect(self.url.split_once("://").unwrap().1).unwrap();
+        stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+        stream
+    }
+
+    /// The value of one line of `/metrics`.
+    pub fn metric(&self, name: &str) -> f64 {
+        let text = self.get("/metrics").ok().text();
+        let value = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
+        value.map_or(0.0, |value| value.parse().unwrap())
     }
 
     pub fn data_dir(&self) -> PathBuf {
@@ -203,4 +223,24 @@ pub fn eventually(mut condition: impl FnMut() -> bool) {
         assert!(start.elapsed() < Duration::from_secs(60), "it never came about");
         std::thread::sleep(Duration::from_millis(5));
     }
+}
+
+/// What a server that must not start says.
+#[track_caller]
+pub fn refusal_to_start(mut command: Command) -> String {
+    let mut process = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    if BufReader::new(process.stdout.take().unwrap()).read_line(&mut String::new()).unwrap() > 0 {
+        process.kill().unwrap();
+    }
+    let output = process.wait_with_output().unwrap();
+    assert_eq!(output.status.code(), Some(1), "it started");
+    String::from_utf8(output.stderr).unwrap()
+}
+
+/// The command, run by a shell after `setup`, such as a `ulimit`.
+pub fn after(mut shell: Command, setup: &str, command: &Command) -> Command {
+    shell.args(["-c", &format!(r#"{setup} && exec "$@""#), "sh"]);
+    shell.arg(command.get_program()).args(command.get_args());
+    shell.envs(command.get_envs().filter_map(|(name, value)| Some((name, value?))));
+    shell
 }

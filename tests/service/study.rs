@@ -67,6 +67,15 @@ impl Client {
         self.get(&format!("/analyses/{}?wait=100", analysis["id"].as_str().unwrap())).json()
     }
 
+    pub fn status(&self, analysis: &Value) -> Value {
+        self.get(&format!("/analyses/{}", analysis["id"].as_str().unwrap())).json()["status"].take()
+    }
+
+    pub fn cancel(&self, analysis: &Value) -> Value {
+        self.post(&format!("/analyses/{}/cancel", analysis["id"].as_str().unwrap()), &Value::Null)
+            .json()
+    }
+
     /// Runs an analysis that must succeed.
     #[track_caller]
     pub fn analyse(&self, posterior: &str, more: Value) -> Value {

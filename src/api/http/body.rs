@@ -1,12 +1,15 @@
 //! Request bodies, under limits on their size and on how slowly they may arrive.
 
-use std::io::{self, Read};
+use std::io::{self, Read, Seek};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use axum::body::{Body, HttpBody};
 use axum::extract::{FromRequest, FromRequestParts, Request};
-use axum::http::{HeaderMap, StatusCode, header};
+use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
+use axum::middleware::Next;
+use axum::response::Response;
 use bytes::{Buf, Bytes};
 use http_body_util::BodyExt;
 use tokio::runtime::Handle;
@@ -16,6 +19,7 @@ use crate::api::{Problem, Reply, Service};
 use crate::formats::{Dialect, Format, Reader};
 use crate::jobs::memory::shown;
 use crate::model::Fault;
+use crate::store::disk;
 
 /// A client that averages fewer bytes a second than this runs out of time.
 const SLOWEST_RATE: f64 = 4096.0;
@@ -23,11 +27,28 @@ const SLOWEST_RATE: f64 = 4096.0;
 /// How many large bodies are decoded in memory at once; the others wait.
 pub(in crate::api) const LARGE_AT_ONCE: usize = 3;
 
-const LARGE_BYTES: u64 = 1 << 20;
+const LARGE_BYTES: usize = 1 << 20;
+
+/// Set once a request's body has been read to its end.
+#[derive(Clone, Default)]
+struct Finished(Arc<AtomicBool>);
+
+/// A connection cannot be used again after a body that was left unread. This says so, lest the
+/// client send its next request into the void.
+pub(in crate::api) async fn close_if_unread(mut request: Request, next: Next) -> Response {
+    let finished = Finished(Arc::new(request.body().is_end_stream().into()));
+    request.extensions_mut().insert(finished.clone());
+    let mut response = next.run(request).await;
+    if !finished.0.load(Ordering::Relaxed) {
+        response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+    }
+    response
+}
 
 /// A body whose client is given a stock of time, which waiting drains and bytes refill.
 pub(in crate::api) struct Paced {
     body: Body,
+finished: Finished,
     limit: u64,
     received: u64,
     timeout: Duration,
@@ -42,7 +63,8 @@ impl Paced {
             return Err(unsupported("send the body uncompressed, with no Content-Encoding".into()));
         }
         let timeout = service.limits.client_timeout;
-        let paced = Self { body: request.into_body(), limit, received: 0, timeout, stock: timeout };
+        let finished = request.extensions().get().cloned().unwrap_or_default();
+let paced = Self { body: request.into_body(), finished, limit, received: 0, timeout, stock: timeout };
         paced.check_size(paced.body.size_hint().lower()).map(|()| paced)
     }
 
@@ -61,7 +83,9 @@ impl Paced {
             let detail = format!("the body stalled after {} bytes; send it again", self.received);
             return Err(Problem::new(StatusCode::REQUEST_TIMEOUT, "too_slow", detail));
         };
-        let Some(frame) = frame else { return Ok(None) };
+        let Some(frame) = frame else {
+ self.finished.0.store(true, Ordering::Relaxed);
+ return Ok(None) };
         let broken = |_| Problem::of(Fault::Malformed, "the body was cut off; send it again");
         let bytes = frame.map_err(broken)?.into_data().unwrap_or_default();
         let earned = Duration::from_secs_f64(bytes.len() as f64 / SLOWEST_RATE);
@@ -176,22 +200,25 @@ impl File {
         paced.read(service, with_reader).await
     }
 
-    /// As [`Self::stream`], for `work` that holds the whole file in memory.
+    /// As [`Self::stream`], for `work` that holds the whole file in memory. Large files take
+    /// turns, and wait on the disk, so that no slow client holds up another.
     pub async fn decode<T: Send + 'static>(
-        self,
+        mut self,
         service: &Arc<Service>,
         work: impl FnOnce(&Service, Reader, &mut dyn Read) -> Reply<T> + Send + 'static,
     ) -> Reply<T> {
-        let small = self.paced.body.size_hint().upper().is_some_and(|size| size <= LARGE_BYTES);
-        // These can unfold to any size.
-        let packed = matches!(self.format, Format::Npz | Format::Grdecl);
-        let turn = match small && !packed {
-            true => None,
-            false => Some(service.decoding.clone().acquire_owned().await),
-        };
+        // Only a table can be much larger than what it holds.
+        if !matches!(self.format, Format::Csv | Format::Tsv) {
+            self.paced.limit = self.paced.limit.min(service.limits.arrays.memory_bytes);
+            self.paced.check_size(self.paced.body.size_hint().lower())?;
+        }
         self.stream(service, move |service, reader, input| {
-            let _turn = turn;
-            work(service, reader, input)
+            let mut spool = tempfile::spooled_tempfile_in(LARGE_BYTES, reader.scratch);
+            io::copy(input, &mut spool).and_then(|_| spool.rewind()).map_err(disk)?;
+            let may_unfold = matches!(reader.format, Format::Npz | Format::Grdecl);
+            let _turn = (spool.is_rolled() || may_unfold)
+                .then(|| Handle::current().block_on(service.decoding.acquire()));
+            work(service, reader, &mut spool)
         })
         .await
     }

@@ -3,8 +3,10 @@
 use std::sync::Arc;
 
 use axum::extract::{FromRequest, Request};
+use axum::http::StatusCode;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
+use tokio::sync::OwnedSemaphorePermit;
 
 use super::body::{Paced, format_of};
 use crate::analysis::Settings;
@@ -13,8 +15,19 @@ use crate::formats::Format;
 use crate::model::Fault;
 use crate::store::{Error, Result};
 
+/// A request up to this size is always let in.
+const SMALL_BYTES: usize = 1 << 17;
+
+/// The kilobytes of larger requests that may be held at once, given the limit on one.
+pub(in crate::api) fn budget(request_bytes: u64) -> usize {
+    (request_bytes / 256).min(u32::MAX.into()) as usize
+}
+
 /// A JSON request, still to be parsed off the async threads.
-pub(in crate::api) struct Document(Vec<u8>);
+pub(in crate::api) struct Document {
+    text: Vec<u8>,
+    _room: Vec<OwnedSemaphorePermit>,
+}
 
 impl FromRequest<Arc<Service>> for Document {
     type Rejection = Problem;
@@ -22,17 +35,26 @@ impl FromRequest<Arc<Service>> for Document {
     async fn from_request(request: Request, service: &Arc<Service>) -> Reply<Self> {
         format_of(request.headers(), &[Format::Json])?;
         let mut body = Paced::new(request, service.limits.request_bytes, service)?;
-        let mut text = Vec::new();
+        let (mut text, mut room) = (Vec::new(), Vec::new());
         while let Some(bytes) = body.next().await? {
+            let held = text.len().max(SMALL_BYTES) / 1024;
             text.extend_from_slice(&bytes);
+            if let more @ 1.. = (text.len() / 1024).saturating_sub(held) {
+                let Ok(permit) = service.documents.clone().try_acquire_many_owned(more as u32)
+                else {
+                    let detail = "too many large requests are under way; try again later";
+                    return Err(Problem::new(StatusCode::TOO_MANY_REQUESTS, "busy", detail));
+                };
+                room.push(permit);
+            }
         }
-        Ok(Self(text))
+        Ok(Self { text, _room: room })
     }
 }
 
 impl Document {
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T> {
-        let text = self.0.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.0);
+        let text = self.text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.text);
         // Keeping track of the path is slow, so that waits until there is an error to place.
         serde_json::from_slice(text).map_err(|error| {
             if !error.is_data() {

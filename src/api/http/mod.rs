@@ -7,3 +7,4 @@ pub(super) mod names;
 pub(super) mod paging;
 pub(super) mod server;
 pub(super) mod telemetry;
+pub(super) mod tls;

@@ -17,7 +17,7 @@ use tokio::time::{Sleep, sleep, timeout};
 use tokio_util::task::TaskTracker;
 
 use super::telemetry;
-use crate::api::{Service, router};
+use crate::api::{Service, Tls, router};
 
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -30,7 +30,7 @@ pub(crate) fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 }
 
 /// Serves until the service is stopping and the requests in flight have been answered.
-pub(crate) async fn serve(listener: TcpListener, service: Arc<Service>) {
+pub(crate) async fn serve(listener: TcpListener, tls: Option<Tls>, service: Arc<Service>) {
     tokio::spawn(async {
         loop {
             // Histograms keep every sample until this is called.
@@ -44,7 +44,7 @@ pub(crate) async fn serve(listener: TcpListener, service: Arc<Service>) {
     while let Some((place, accepted)) = service.stopping.run_until_cancelled(accept()).await {
         match accepted {
             Ok((socket, _)) => {
-                let connection = connect(socket, router.clone(), service.clone());
+                let connection = connect(socket, tls.clone(), router.clone(), service.clone());
                 connections.spawn(async move { (connection.await, place) });
             }
             Err(error) => {
@@ -58,10 +58,20 @@ pub(crate) async fn serve(listener: TcpListener, service: Arc<Service>) {
     connections.wait().await;
 }
 
-async fn connect(socket: TcpStream, router: Router, service: Arc<Service>) -> io::Result<()> {
+async fn connect(
+    socket: TcpStream,
+    tls: Option<Tls>,
+    router: Router,
+    service: Arc<Service>,
+) -> io::Result<()> {
     socket.set_nodelay(true)?;
     let socket = Impatient { socket, patience: service.limits.client_timeout, stalled: None };
-    converse(socket, router, &service).await
+    let Some(tls) = tls else { return converse(socket, router, &service).await };
+    let handshake = timeout(service.limits.client_timeout, tls.0.accept(socket));
+    match service.stopping.run_until_cancelled(handshake).await {
+        Some(stream) => converse(stream??, router, &service).await,
+        None => Ok(()),
+    }
 }
 
 async fn converse(

@@ -152,7 +152,7 @@ impl InlineGroup {
                 group = group.with_active(&mask)?;
             }
             group.check_entries("the rows of the parameters", rows)?;
-            if let Some(Edges { edges }) = self.graph {
+            if let Some(Edges { edges, .. }) = self.graph {
                 let graph = Graph::from_edges(group.size(), &edges)?;
                 group = group.with_graph(graph)?;
             }

@@ -1,9 +1,11 @@
 //! The routes, one file for each kind of thing.
 
 pub(super) mod analyses;
+mod archive;
 mod arrays;
 mod assimilate;
 mod ensembles;
+mod fits;
 mod forms;
 mod groups;
 mod observations;
@@ -24,7 +26,9 @@ pub(super) fn add(routes: &mut Routes) {
     ensembles::add(routes);
     arrays::add(routes);
     analyses::add(routes);
+    fits::add(routes);
     assimilate::add(routes);
+    archive::add(routes);
     system::add(routes);
 }
 
