@@ -1,8 +1,0 @@
-//! `assimilo update`.
-
-#[derive(clap::Args)]
-pub(super) struct Args {}
-
-pub(super) fn run(_: Args) -> super::Outcome {
-    Err("not built yet".into())
-}

@@ -1,0 +1,101 @@
+//! A group's members in a temporary file, so that they need not fit in memory.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+
+use crate::model::{Dtype, Error, Fault, Result, RowSource};
+
+/// Little-endian values with no header.
+pub(super) struct Spool {
+    pub file: File,
+    pub shape: (usize, usize),
+    pub dtype: Dtype,
+    /// Whether the values lie member after member, which suits a file for each.
+    pub by_member: bool,
+}
+
+pub(super) fn failed(error: io::Error) -> Error {
+    Error::new(Fault::Storage, format!("a temporary file beside the output: {error}"))
+}
+
+impl Spool {
+    fn offset(&self, value: usize) -> u64 {
+        (value * self.dtype.bytes()) as u64
+    }
+
+    fn read_run<'a>(
+        &self,
+        first: usize,
+        out: impl ExactSizeIterator<Item = &'a mut f64>,
+    ) -> Result<()> {
+        let mut bytes = vec![0; out.len() * self.dtype.bytes()];
+        self.file.read_exact_at(&mut bytes, self.offset(first)).map_err(failed)?;
+        match self.dtype {
+            Dtype::F32 => {
+                out.zip(bytes.as_chunks().0).for_each(|(x, &b)| *x = f32::from_le_bytes(b).into())
+            }
+            Dtype::F64 => {
+                out.zip(bytes.as_chunks().0).for_each(|(x, &b)| *x = f64::from_le_bytes(b))
+            }
+        }
+        Ok(())
+    }
+
+    fn write_run<'a>(&self, first: usize, values: impl Iterator<Item = &'a f64>) -> Result<()> {
+        let bytes = match self.dtype {
+            Dtype::F32 => {
+                values.map(|&x| (x as f32).to_le_bytes()).collect::<Vec<_>>().into_flattened()
+            }
+            Dtype::F64 => values.map(|x| x.to_le_bytes()).collect::<Vec<_>>().into_flattened(),
+        };
+        self.file.write_all_at(&bytes, self.offset(first)).map_err(failed)
+    }
+
+    pub fn write(&self, first_row: usize, values: &[f64]) -> Result<()> {
+        let (rows, members) = self.shape;
+        if !self.by_member {
+            return self.write_run(first_row * members, values.iter());
+        }
+        (0..members).try_for_each(|j| {
+            self.write_run(j * rows + first_row, values.iter().skip(j).step_by(members))
+        })
+    }
+}
+
+impl RowSource for Spool {
+    fn shape(&self) -> (usize, usize) {
+        self.shape
+    }
+
+    fn dtype(&self) -> Dtype {
+        self.dtype
+    }
+
+    fn read(&self, first_row: usize, out: &mut [f64]) -> Result<()> {
+        let (rows, members) = self.shape;
+        if !self.by_member {
+            return self.read_run(first_row * members, out.iter_mut());
+        }
+        (0..members).try_for_each(|j| {
+            self.read_run(j * rows + first_row, out.iter_mut().skip(j).step_by(members))
+        })
+    }
+}
+
+/// One column of a spool that lies member after member.
+pub(super) struct Member<'a>(pub &'a Spool, pub usize);
+
+impl RowSource for Member<'_> {
+    fn shape(&self) -> (usize, usize) {
+        (self.0.shape.0, 1)
+    }
+
+    fn dtype(&self) -> Dtype {
+        self.0.dtype
+    }
+
+    fn read(&self, first_row: usize, out: &mut [f64]) -> Result<()> {
+        self.0.read_run(self.1 * self.0.shape.0 + first_row, out.iter_mut())
+    }
+}
