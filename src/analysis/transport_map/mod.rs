@@ -1,28 +1,57 @@
-//! The `transport_map` method.
+//! Non-linear updates by triangular transport maps.
+//!
+//! Spantini, Baptista and Marzouk (2022), "Coupling techniques for nonlinear ensemble filtering".
+//!
+//! Observations are assimilated one at a time. The map's first component moves the observed
+//! quantity, by the stochastic filter of section 3.3 or the deterministic one of appendix B. Each
+//! later component moves one variable so that it keeps its residual given its *parents*, a few
+//! variables earlier in the map. Responses with no known operator are variables too.
 
-use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
+mod basis;
+mod diagonal;
+mod filter;
+mod folds;
+mod kernels;
+mod mean_field;
+mod monotone;
+mod options;
+mod plan;
+mod propagate;
+mod quadrature;
+mod regression;
+mod scalar;
+mod space;
+mod state;
+
+pub use options::{Likelihood, MapLocalization, MapUpdate, TransportMap};
 
 use super::method::{Algorithm, Size};
 use super::step::{Step, Update};
-use crate::model::{Group, Result, fail};
+use crate::model::{Group, Result};
 
-/// The options of `transport_map`.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields, default)]
-#[non_exhaustive]
-pub struct TransportMap {}
+/// A site's share of the search tree, its neighbours and its component.
+const BYTES_PER_SITE: u64 = 700;
 
 impl Algorithm for TransportMap {
-    fn check(&self, _: &[&Group], _: Size) -> Result<()> {
-        fail!(InvalidOption, "transport_map is not built yet")
+    fn check(&self, updated: &[&Group], _: Size) -> Result<()> {
+        self.check_ranges()?;
+        self.check_geometry(updated)
     }
 
-    fn memory(&self, _: Size) -> u64 {
-        0
+    fn memory(&self, size: Size) -> u64 {
+        let [p, m, n] =
+            [size.parameters, size.observations, size.members].map(|count| count as u64);
+        let in_memory = match self.localization {
+            MapLocalization::None {} => p < n,
+            MapLocalization::Auto {} => p < n || filter::affordable(size),
+            MapLocalization::Distance { .. } | MapLocalization::Graph { .. } => true,
+        };
+        let state = if in_memory { p * (8 * n + BYTES_PER_SITE) } else { 0 };
+        let mixing = if p.max(m) >= n { 16 * n * n } else { 0 };
+        state + mixing + 16 * m * n
     }
 
-    fn update<'a>(&self, _: &'a Step<'a>) -> Result<Update<'a>> {
-        fail!(InvalidOption, "transport_map is not built yet")
+    fn update<'a>(&self, step: &'a Step<'a>) -> Result<Update<'a>> {
+        filter::update(self, step)
     }
 }
