@@ -9,9 +9,10 @@
 mod experiment;
 #[path = "../tests/support/mod.rs"]
 mod support;
+#[path = "../tests/model_based/usage.rs"]
+mod usage;
 
 use std::process::ExitCode;
-use std::time::Instant;
 
 use experiment::{Dynamics, Experiment, STEPS, as_published, coverage, kolmogorov_smirnov};
 use serde_json::json;
@@ -61,14 +62,12 @@ fn compare(side: usize, dynamics: Dynamics) {
 
 /// Figure 6, for one step.
 fn timing(largest: usize) {
-    println!("side  exact  blocks  (seconds)");
+    println!("side  exact  blocks  (processor seconds)");
     for side in (1..=4).map(|quarters| largest * quarters / 4) {
         let experiment = Experiment::new(side, Dynamics::Linear, 0);
         let prior = experiment.first_members(MEMBERS, 1);
         let [exact, blocks] = ["exact", "blocks"].map(|update| {
-            let start = Instant::now();
-            experiment.update(0, &prior, &as_published(update), 1);
-            start.elapsed().as_secs_f64()
+            usage::cpu_seconds(|| experiment.update(0, &prior, &as_published(update), 1))
         });
         println!("{side:4} {exact:6.2} {blocks:7.2}");
     }

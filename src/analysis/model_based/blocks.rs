@@ -8,6 +8,9 @@ use super::state::{Part, State};
 use super::window::{Readers, Window};
 use crate::model::{Graph, Grid, Group, Lattice, MAX_AXES, Result, sparse};
 
+/// Small groups with up to this many sites in all belong to every block.
+const SHARED_SITES: usize = 32;
+
 /// A block's width and its two overlaps, u and v.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Layout {
@@ -104,7 +107,7 @@ impl Block {
             site < state.members.nrows() && lacks(&self.moved) && lacks(&self.around)
         };
         let mut rows = readers.observations(&self.core);
-        rows.retain(|&row| sparse::row(&state.operator, row as usize).any(outside));
+        rows.retain(|&row| sparse::row(&readers.operator, row as usize).any(outside));
         rows
     }
 
@@ -117,7 +120,7 @@ impl Block {
                 return 0.0;
             }
             let mut rest = Array1::zeros(n);
-            for (site, h) in sparse::row(&state.operator, row) {
+            for (site, h) in sparse::row(&readers.operator, row) {
                 if place[site] == u32::MAX {
                     rest.scaled_add(h, &state.members.row(site));
                 }
@@ -137,6 +140,19 @@ pub(super) fn partition(state: &State, options: &ModelBased) -> Result<Vec<Block
             None => clusters(&graph(state, part)?, layout),
         };
         blocks.extend(sets.into_iter().map(|sets| Block::new(part.sites.start, sets)));
+    }
+    // A few scalars often bear on every observation, so every block takes them in.
+    let mut room = SHARED_SITES;
+    for part in &state.parts {
+        let Some(rest) = room.checked_sub(part.sites.len()) else { continue };
+        room = rest;
+        for block in &mut blocks {
+            block.around.retain(|&site| !part.sites.contains(&(site as usize)));
+            let sites = if part.updated { &mut block.moved } else { &mut block.around };
+            sites.extend(part.sites.clone().map(|site| site as u32));
+            sites.sort_unstable();
+            sites.dedup();
+        }
     }
     Ok(blocks)
 }

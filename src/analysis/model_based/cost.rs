@@ -18,11 +18,15 @@ const ASSEMBLY: f64 = 3e-8;
 /// The least that one site of one member costs in any update that moves it least.
 pub(super) const LEAST_PER_SITE: f64 = 5e-6;
 
+/// A factorisation this quick is preferred to iterating, whose result follows round-off in the
+/// input only to within the tolerance.
+const NEGLIGIBLE: f64 = 1e-3;
+
 /// The condition number of Q Q-tilde that is assumed before any theta is drawn.
 const USUAL_CONDITION: f64 = 1e7;
 
 fn factorization(pattern: &Pattern) -> f64 {
-    SPARSE_FLOP * pattern.flops() + 4.0 * ENTRY * pattern.entries() as f64
+    SPARSE_FLOP * pattern.flops + 4.0 * ENTRY * pattern.entries() as f64
 }
 
 fn solve(pattern: &Pattern) -> f64 {
@@ -35,12 +39,17 @@ fn product(patterns: &Patterns) -> f64 {
 
 /// One product with H Q^-1 H^T.
 pub(super) fn covariance_product(state: &State) -> f64 {
-    2.0 * ENTRY * (state.neighbourhoods.entries() + state.operator.nnz()) as f64
+    2.0 * ENTRY * (state.neighbourhoods.entries() + state.response.entries()) as f64
 }
 
 /// Assembling and factorising the posterior.
 pub(super) fn posterior(window: &Window) -> f64 {
     ASSEMBLY * window.posterior.entries as f64 + factorization(&window.posterior.all)
+}
+
+/// Whether the problem is too small for iterating to save any time that matters.
+pub(super) fn is_small(window: &Window) -> bool {
+    window.whole && posterior(window) < NEGLIGIBLE
 }
 
 /// The bytes of the factors of the prior and the posterior.
@@ -56,7 +65,7 @@ fn shifted(window: &Window, max_bytes: u64) -> f64 {
     if bytes(window) + 32.0 * pattern.entries() as f64 > max_bytes as f64 {
         return f64::INFINITY;
     }
-    8.0 * SPARSE_FLOP * pattern.flops() + 20.0 * ENTRY * pattern.entries() as f64
+    8.0 * SPARSE_FLOP * pattern.flops + 20.0 * ENTRY * pattern.entries() as f64
 }
 
 /// The closed form, given the factors.
@@ -91,6 +100,9 @@ pub(super) fn split(
         let between = range.clone().map(|_| shifted(window, max_bytes)).sum::<f64>();
         (range, below + between + above)
     };
+    if is_small(window) && shifted(window, max_bytes).is_finite() {
+        return price(0..terms.len());
+    }
     let ranges = (0..=terms.len()).flat_map(|end| (0..=end).map(move |start| start..end));
     ranges.map(price).min_by(|a, b| a.1.total_cmp(&b.1)).expect("the empty range is there")
 }

@@ -44,16 +44,16 @@ impl<'a> Gain<'a> {
         phase: &Phase,
     ) -> Result<Self> {
         let worth = |window| cost::posterior(window) / cost::covariance_product(state);
-        let iterations = match direct.map(worth) {
-            Some(worth) if worth < FEWEST_ITERATIONS || state.len() < 256 => 0,
-            Some(worth) => (worth as usize).min(MOST_ITERATIONS),
+        let iterations = match direct {
+            Some(window) if cost::is_small(window) || worth(window) < FEWEST_ITERATIONS => 0,
+            Some(window) => (worth(window) as usize).min(MOST_ITERATIONS),
             None => MOST_ITERATIONS,
         };
         let variances = response_anomalies.rows().into_iter().map(|row| 1.0 + row.dot(&row));
         let preconditioner = Preconditioner::Diagonal(variances.map(f64::recip).collect());
         let mut gain = Self { state, direct, iterations, preconditioner };
 
-        let m = state.operator.rows();
+        let m = state.response.rows();
         if iterations > 0 && m <= MOST_DENSE && m * m <= 8 * state.neighbourhoods.entries() {
             let mut system = Array2::zeros((m, m));
             system.outer_iter_mut().into_par_iter().enumerate().try_for_each(|(j, mut row)| {
@@ -134,9 +134,9 @@ impl<'a> Gain<'a> {
 
     /// S w, and Q^-1 H^T w.
     fn multiply(&self, theta: &Theta, w: &[f64]) -> (Vec<f64>, Vec<f64>) {
-        let mut spread = self.spread(w, 0..w.len());
+        let mut spread = self.state.response.apply_transposed(w);
         theta.apply_covariance(&mut spread);
-        let mut image = self.state.observe(&spread);
+        let mut image = self.state.response.apply(&spread);
         for (row, sum) in image.iter_mut().enumerate() {
             *sum += match self.state.noise.correlation() {
                 None => w[row],
@@ -146,17 +146,10 @@ impl<'a> Gain<'a> {
         (image, spread)
     }
 
-    /// H^T w, over these rows.
-    fn spread(&self, w: &[f64], rows: impl Iterator<Item = usize>) -> Vec<f64> {
-        let mut x = vec![0.0; self.state.len()];
-        for row in rows.filter(|&row| w[row] != 0.0) {
-            sparse::row(&self.state.operator, row).for_each(|(site, h)| x[site] += h * w[row]);
-        }
-        x
-    }
-
     fn factorize(&self, window: &Window, theta: &Theta, innovation: &[f64]) -> Result<Vec<f64>> {
-        let mut change = self.spread(innovation, window.narrow.iter().map(|&row| row as usize));
+        let mut narrow = innovation.to_vec();
+        window.apart.iter().for_each(|&row| narrow[row as usize] = 0.0);
+        let mut change = self.state.response.apply_transposed(&narrow);
         let sites = window.sites.iter().map(|&site| change[site as usize]);
         let apart = window.apart.iter().map(|&row| innovation[row as usize]);
         let mut b: Vec<_> = sites.chain(apart).collect();

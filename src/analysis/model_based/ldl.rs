@@ -6,8 +6,10 @@
 
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::perm::PermRef;
+use faer::sparse::linalg::SupernodalThreshold;
 use faer::sparse::linalg::cholesky::{
-    LdltRef, SymbolicCholesky, SymbolicCholeskyRaw, SymmetricOrdering, factorize_symbolic_cholesky,
+    CholeskySymbolicParams, LdltRef, SymbolicCholesky, SymbolicCholeskyRaw, SymmetricOrdering,
+    factorize_symbolic_cholesky,
 };
 use faer::sparse::{SparseColMatRef, SymbolicSparseColMatRef};
 use faer::{Conj, MatMut, Par, Side};
@@ -15,7 +17,11 @@ use faer::{Conj, MatMut, Par, Side};
 use crate::model::{Error, Fault, Result, Sparse, sparse};
 
 /// The order and pattern of a factor.
-pub(super) struct Pattern(SymbolicCholesky<usize>);
+pub(super) struct Pattern {
+    symbolic: SymbolicCholesky<usize>,
+    /// The sum of the squares of the columns' lengths.
+    pub flops: f64,
+}
 
 pub(super) struct Factor<'a> {
     pattern: &'a Pattern,
@@ -33,6 +39,22 @@ fn out_of_memory<E>(_: E) -> Error {
     Error::new(Fault::TooLarge, "a sparse factor does not fit in memory; lower max_bytes")
 }
 
+fn flops(symbolic: &SymbolicCholesky<usize>) -> f64 {
+    let cube = |count: usize| (count as f64).powi(3) / 3.0;
+    match symbolic.raw() {
+        SymbolicCholeskyRaw::Simplicial(factor) => {
+            factor.col_ptr().windows(2).map(|ends| ((ends[1] - ends[0]) as f64).powi(2)).sum()
+        }
+        SymbolicCholeskyRaw::Supernodal(factor) => (0..factor.n_supernodes())
+            .map(|s| {
+                let width = factor.supernode_end()[s] - factor.supernode_begin()[s];
+                let below = factor.supernode(s).pattern().len();
+                cube(width + below) - cube(below)
+            })
+            .sum(),
+    }
+}
+
 impl Pattern {
     /// Under approximate minimum degree.
     pub fn new(lower: &Sparse) -> Result<Self> {
@@ -48,44 +70,31 @@ impl Pattern {
     }
 
     fn with(lower: &Sparse, order: SymmetricOrdering<usize>) -> Result<Self> {
-        factorize_symbolic_cholesky(upper(lower), Side::Upper, order, Default::default())
-            .map(Self)
-            .map_err(out_of_memory)
+        // Supernodes pay off on blocks smaller than faer expects.
+        let supernodal_flop_ratio_threshold = SupernodalThreshold(0.4);
+        let params =
+            CholeskySymbolicParams { supernodal_flop_ratio_threshold, ..Default::default() };
+        let symbolic = factorize_symbolic_cholesky(upper(lower), Side::Upper, order, params);
+        let symbolic = symbolic.map_err(out_of_memory)?;
+        Ok(Self { flops: flops(&symbolic), symbolic })
     }
 
     pub fn order(&self) -> &[usize] {
-        self.0.perm().expect("an order was chosen or given").arrays().0
+        self.symbolic.perm().expect("an order was chosen or given").arrays().0
     }
 
     pub fn rows(&self) -> usize {
-        self.0.nrows()
+        self.symbolic.nrows()
     }
 
     pub fn entries(&self) -> usize {
-        self.0.len_val()
-    }
-
-    /// The sum of the squares of the columns' lengths.
-    pub fn flops(&self) -> f64 {
-        let cube = |count: usize| (count as f64).powi(3) / 3.0;
-        match self.0.raw() {
-            SymbolicCholeskyRaw::Simplicial(factor) => {
-                factor.col_ptr().windows(2).map(|ends| ((ends[1] - ends[0]) as f64).powi(2)).sum()
-            }
-            SymbolicCholeskyRaw::Supernodal(factor) => (0..factor.n_supernodes())
-                .map(|s| {
-                    let width = factor.supernode_end()[s] - factor.supernode_begin()[s];
-                    let below = factor.supernode(s).pattern().len();
-                    cube(width + below) - cube(below)
-                })
-                .sum(),
-        }
+        self.symbolic.len_val()
     }
 
     pub fn factorize(&self, lower: &Sparse) -> Result<Factor<'_>> {
         let factorizing =
-            self.0.factorize_numeric_ldlt_scratch::<f64>(Par::Seq, Default::default());
-        let solving = self.0.solve_in_place_scratch::<f64>(1, Par::Seq);
+            self.symbolic.factorize_numeric_ldlt_scratch::<f64>(Par::Seq, Default::default());
+        let solving = self.symbolic.solve_in_place_scratch::<f64>(1, Par::Seq);
         let scratch = MemBuffer::try_new(factorizing.or(solving)).map_err(out_of_memory)?;
         let values = bytemuck::try_zeroed_vec(self.entries()).map_err(out_of_memory)?;
         let mut factor = Factor { pattern: self, values, scratch };
@@ -97,7 +106,7 @@ impl Pattern {
 impl Factor<'_> {
     /// Takes new values in the same pattern.
     pub fn refactorize(&mut self, lower: &Sparse) -> Result<()> {
-        let done = self.pattern.0.factorize_numeric_ldlt(
+        let done = self.pattern.symbolic.factorize_numeric_ldlt(
             &mut self.values,
             SparseColMatRef::new(upper(lower), lower.data()),
             Side::Upper,
@@ -112,7 +121,7 @@ impl Factor<'_> {
     /// Overwrites b with A^-1 b.
     pub fn solve(&mut self, b: &mut [f64]) {
         let rows = b.len();
-        LdltRef::new(&self.pattern.0, &self.values).solve_in_place_with_conj(
+        LdltRef::new(&self.pattern.symbolic, &self.values).solve_in_place_with_conj(
             Conj::No,
             MatMut::from_column_major_slice_mut(b, rows, 1),
             Par::Seq,

@@ -16,7 +16,9 @@ mod ldl;
 mod members;
 mod neighbourhood;
 mod options;
+mod response;
 mod route;
+mod scale;
 mod shifts;
 mod state;
 #[cfg(test)]
@@ -26,13 +28,14 @@ mod transport;
 mod window;
 
 use ndarray::{Array2, s};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use self::conjugate::Regressions;
 use self::gain::Gain;
 use self::gibbs::Sampler;
 pub use self::options::{HyperPrior, MemberUpdate, ModelBased};
 use self::route::{Plan, Route};
+pub(super) use self::scale::pooled_scales;
 use self::state::{Part, State};
 use super::method::{Algorithm, Size};
 use super::step::{Increments, RowUpdate, Step, Update};
@@ -48,7 +51,7 @@ impl Algorithm for ModelBased {
         let (p, threads) = (parameters as f64, rayon::current_num_threads().min(members) as f64);
         let row = self.neighbours.unwrap_or(neighbourhood::default_count(3)) as f64 + 1.0;
         let theta = 8.0 * p * (row + 3.0);
-        let shared = 8.0 * (2.0 * p + 4.0 * observations as f64) * members as f64
+        let shared = 8.0 * (2.5 * p + 8.0 * observations as f64) * members as f64
             + p * (4.0 * row * (row + 2.0) + 48.0);
         let least = p * members as f64 * cost::LEAST_PER_SITE;
         let factors = match self.update {
@@ -63,7 +66,7 @@ impl Algorithm for ModelBased {
     }
 
     fn update<'a>(&self, step: &'a Step<'a>) -> Result<Update<'a>> {
-        let state = State::load(step, self.neighbours)?;
+        let (state, operator, mut warnings) = State::load(step, self)?;
         if state.updated().is_empty() {
             return Ok(Update::default());
         }
@@ -86,23 +89,30 @@ impl Algorithm for ModelBased {
             }
             _ => members::perturbed(step, &sampler),
         }?;
-        let (details, warnings) = (details(&state, &plan, &regressions), warnings(&state, &plan));
-        let State { parts, members, .. } = state;
+        let details = details(&state, &plan, &regressions, operator);
+        warnings.extend(cautions(&state, &plan));
+        let State { parts, members, response, .. } = state;
         drop(members);
-        let fields = parts.into_iter().map(|part| increments(part, &changes)).collect();
+        let fields =
+            parts.into_iter().map(|part| increments(part, &response.scale, &changes)).collect();
         Ok(Update { fields, details, warnings, ..Default::default() })
     }
 }
 
-fn increments<'a>(part: Part, changes: &Array2<f64>) -> Option<Box<dyn RowUpdate + 'a>> {
-    let Part { domain, updated, sites, scale, .. } = part;
+fn increments<'a>(
+    part: Part,
+    scale: &[f64],
+    changes: &Array2<f64>,
+) -> Option<Box<dyn RowUpdate + 'a>> {
+    let Part { domain, updated, sites, .. } = part;
     updated.then(|| {
+        let scale = scale[sites.clone()].to_vec();
         let steps = changes.slice(s![.., sites]).t().as_standard_layout().into_owned();
         Box::new(Increments { cells: domain.cells, scale, steps }) as _
     })
 }
 
-fn details(state: &State, plan: &Plan, regressions: &Regressions) -> serde_json::Value {
+fn details(state: &State, plan: &Plan, regressions: &Regressions, operator: Value) -> Value {
     let (update, blocks) = match &plan.route {
         Route::Exact => (MemberUpdate::Exact, None),
         Route::Blocks { blocks, .. } => (MemberUpdate::Blocks, Some(blocks.len())),
@@ -115,10 +125,16 @@ fn details(state: &State, plan: &Plan, regressions: &Regressions) -> serde_json:
     };
     let groups: serde_json::Map<_, _> =
         state.parts.iter().zip(&regressions.weights).map(group).collect();
-    json!({"update": update, "blocks": blocks, "estimated_seconds": plan.estimates, "groups": groups})
+    json!({
+        "update": update,
+        "blocks": blocks,
+        "estimated_seconds": plan.estimates,
+        "groups": groups,
+        "operator": operator,
+    })
 }
 
-fn warnings(state: &State, plan: &Plan) -> Vec<String> {
+fn cautions(state: &State, plan: &Plan) -> Vec<String> {
     let groups = state.parts.iter().map(|part| part.domain.group);
     let unused = groups.filter(|group| group.precision().is_some()).map(|group| {
         format!(

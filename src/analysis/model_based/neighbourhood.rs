@@ -5,6 +5,7 @@ use std::ops::Range;
 use rstar::RTree;
 use rstar::primitives::GeomWithData;
 
+use crate::analysis::monitor::Phase;
 use crate::model::{Domain, Graph, Grid, Lattice, MAX_AXES, Points, Result};
 
 /// Twice this many slots fit the bits of a `u128`.
@@ -50,18 +51,18 @@ impl Neighbourhoods {
     }
 
     /// Appends a group's sites, which depend on no other group's.
-    pub fn add(&mut self, domain: &Domain, wanted: Option<usize>) -> Result<()> {
+    pub fn add(&mut self, domain: &Domain, wanted: Option<usize>, phase: &Phase) -> Result<()> {
         let count = |axes| wanted.unwrap_or(default_count(axes));
         if let Some(graph) = stated_graph(domain)? {
-            self.add_graph(&graph, count(2));
+            self.add_graph(&graph, count(2), phase)
         } else if let Some(lattice) = domain.lattice() {
-            self.add_lattice(&lattice, count(long_axes(lattice.grid)));
+            self.add_lattice(&lattice, count(long_axes(lattice.grid)), phase)
         } else if let Some(points) = domain.points() {
-            self.add_points(&points, count(points.positions.ncols()));
+            self.add_points(&points, count(points.positions.ncols()), phase)
         } else {
             (0..domain.len()).for_each(|site| self.push(site, &[], 0));
+            Ok(())
         }
-        Ok(())
     }
 
     /// Appends a site, given the numbers that it and its neighbours have within their group.
@@ -76,7 +77,7 @@ impl Neighbourhoods {
         self.push(site, neighbours, (1 << neighbours.len()) - 1);
     }
 
-    fn add_lattice(&mut self, lattice: &Lattice, count: usize) {
+    fn add_lattice(&mut self, lattice: &Lattice, count: usize, phase: &Phase) -> Result<()> {
         let mut offsets = stencil(lattice.grid, count);
         if lattice.grid.periodic().contains(&true) {
             // Across the seam of a periodic axis, a step forwards leads to an earlier cell.
@@ -94,12 +95,14 @@ impl Neighbourhoods {
                 }
             }
             self.push(site, &found, slots);
+            now_and_then(site, phase)?;
         }
+        Ok(())
     }
 
     /// Given all earlier vertices, a vertex depends on those that it reaches through later ones,
     /// and on no other. The nearest of them are kept.
-    fn add_graph(&mut self, graph: &Graph, count: usize) {
+    fn add_graph(&mut self, graph: &Graph, count: usize, phase: &Phase) -> Result<()> {
         let mut seen_from = vec![usize::MAX; graph.vertices()];
         let (mut found, mut queue) = (Vec::new(), Vec::new());
         for site in 0..graph.vertices() {
@@ -122,10 +125,12 @@ impl Neighbourhoods {
             }
             found.truncate(count);
             self.push_ranked(site, &found);
+            now_and_then(site, phase)?;
         }
+        Ok(())
     }
 
-    fn add_points(&mut self, points: &Points, count: usize) {
+    fn add_points(&mut self, points: &Points, count: usize, phase: &Phase) -> Result<()> {
         // Squared distances must not overflow, whatever the unit of length.
         let unit = points.positions.fold(f64::MIN_POSITIVE, |most, x| x.abs().max(most));
         let mut earlier = RTree::<GeomWithData<[f64; MAX_AXES], u32>>::new();
@@ -134,8 +139,14 @@ impl Neighbourhoods {
             let nearest = earlier.nearest_neighbor_iter(place).take(count);
             self.push_ranked(site, &nearest.map(|point| point.data).collect::<Vec<_>>());
             earlier.insert(GeomWithData::new(place, site as u32));
+            now_and_then(site, phase)?;
         }
+        Ok(())
     }
+}
+
+fn now_and_then(site: usize, phase: &Phase) -> Result<()> {
+    if site.is_multiple_of(4096) { phase.advance(0) } else { Ok(()) }
 }
 
 /// The client's graph, or else that of the client's precision.

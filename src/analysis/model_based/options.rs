@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::neighbourhood::MAX_NEIGHBOURS;
+use crate::analysis::linear::OperatorOptions;
 use crate::model::{Result, fail};
 
 /// The options of `model_based`.
@@ -32,6 +33,8 @@ pub struct ModelBased {
     pub hyper_prior: HyperPrior,
     /// How many times the Gibbs sampler draws each member's mean and precision.
     pub sweeps: usize,
+    /// How H is learned for observations with no known operator.
+    pub operator: OperatorOptions,
     /// The relative error allowed to the solvers.
     pub tolerance: f64,
     /// The `auto` update falls back on `perturbed` above this many estimated seconds on one core.
@@ -92,6 +95,7 @@ impl Default for ModelBased {
             neighbours: None,
             hyper_prior: HyperPrior::Pooled {},
             sweeps: 3,
+            operator: OperatorOptions::default(),
             tolerance: 1e-4,
             max_seconds: 120.0,
             max_bytes: 2_000_000_000,
@@ -128,6 +132,6 @@ impl ModelBased {
                 }
             }
         }
-        Ok(())
+        self.operator.check()
     }
 }

@@ -8,10 +8,14 @@ use super::state::State;
 use super::window::{Readers, Window};
 use super::{MemberUpdate, ModelBased, cost};
 use crate::analysis::monitor::Phase;
-use crate::model::{Group, Result, fail};
+use crate::model::{Error, Fault, Group, Result, fail};
 
 /// Above this many sites, the whole window is planned only if the exact update may be used.
 const SITES_ALWAYS_PLANNED: usize = 50_000;
+
+/// An H with this many times the entries of C is too dense for factors to pay.
+const DENSE_OPERATOR: usize = 8;
+const BYTES_PER_OPERATOR_ENTRY: usize = 100;
 
 /// How many blocks are priced.
 const BLOCKS_PRICED: usize = 6;
@@ -75,7 +79,14 @@ pub(super) fn plan(state: &State, options: &ModelBased, phase: &Phase) -> Result
     if !planned && !allowed(MemberUpdate::Blocks) {
         return Ok(plan);
     }
-    let readers = Readers::new(state);
+    let asked = matches!(options.update, MemberUpdate::Exact | MemberUpdate::Blocks);
+    let most = options.max_bytes as usize / BYTES_PER_OPERATOR_ENTRY;
+    let most = if asked { most } else { most.min(DENSE_OPERATOR * state.neighbourhoods.entries()) };
+    let readers = match state.response.matrix(most) {
+        Some(operator) => Readers::new(state, operator),
+        None if asked => return Err(too_large(options)),
+        None => return Ok(plan),
+    };
     if planned {
         let whole = Window::whole(state, &readers)?;
         plan.estimates.exact = Some(n * cost::transport(&whole, limits)).filter(|s| s.is_finite());
@@ -108,14 +119,18 @@ pub(super) fn plan(state: &State, options: &ModelBased, phase: &Phase) -> Result
         (Some(exact), other, _) if other.is_none_or(|other| exact <= other) => Route::Exact,
         (_, Some(_), _) => Route::Blocks { blocks, readers: Box::new(readers) },
         (.., MemberUpdate::Auto | MemberUpdate::Perturbed) => Route::Perturbed,
-        _ => fail!(
-            TooLarge,
-            "with these observations the update's factors take more than max_bytes, {}; use \
-             smaller blocks, or update \"perturbed\", which needs no factors",
-            options.max_bytes
-        ),
+        _ => return Err(too_large(options)),
     };
     Ok(plan)
+}
+
+fn too_large(options: &ModelBased) -> Error {
+    let detail = format!(
+        "with these observations the update's factors take more than max_bytes, {}; use smaller \
+         blocks, or update \"perturbed\", which needs no factors",
+        options.max_bytes
+    );
+    Error::new(Fault::TooLarge, detail)
 }
 
 /// One member's seconds in all blocks, from a few that span their sizes and include the largest.

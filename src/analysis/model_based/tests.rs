@@ -8,6 +8,7 @@ use ndarray::{Array1, Array2, Axis};
 
 use super::blocks::{Block, partition};
 use super::neighbourhood::{Neighbourhoods, stencil};
+use super::response::Response;
 use super::shifts::{Term, inverse_square_root};
 use super::theta::Theta;
 use super::transport::Transport;
@@ -37,16 +38,21 @@ fn state<'a>(group: &'a Group, noise: &'a Noise, n: usize) -> State<'a> {
     members -= &members.mean_axis(Axis(1)).unwrap().insert_axis(Axis(1));
     let domain = Domain { group, cells: (0..p as u32).collect() };
     let mut neighbourhoods = Neighbourhoods::default();
-    neighbourhoods.add(&domain, None).unwrap();
+    neighbourhoods.add(&domain, None, &phase()).unwrap();
     let m = p / 3;
     let operator = sparse::from_rows((m, p), |row, out| match row + 1 < m {
         true => out.extend([(3 * row, 2.0), (3 * row + 1, 1.0)]),
         false => out.extend((0..p).map(|site| (site, 0.1))),
     });
     let misfit = Array1::from_shape_simple_fn(m, || normal(&mut rng));
-    let part =
-        Part { domain, updated: true, sites: 0..p, regions: vec![0; p], scale: vec![1.0; p] };
-    State { parts: vec![part], members, neighbourhoods, operator, misfit, noise }
+    let part = Part { domain, updated: true, sites: 0..p, regions: vec![0; p] };
+    let (averages, latent) = (Sparse::zero((0, p)), Sparse::zero((m, 0)));
+    let response = Response { averages, rows: operator, scale: vec![1.0; p], latent };
+    State { parts: vec![part], members, neighbourhoods, response, misfit, noise }
+}
+
+fn readers(state: &State) -> Readers {
+    Readers::new(state, state.response.matrix(usize::MAX).unwrap())
 }
 
 fn correlated(m: usize) -> Noise {
@@ -76,7 +82,7 @@ fn precisions(state: &State, theta: &Theta) -> [Mat<f64>; 3] {
         let values = &theta.factor[state.neighbourhoods.span(site)];
         out.extend(state.neighbourhoods.row(site).iter().map(|&j| j as usize).zip(values.to_vec()));
     }));
-    let h = dense(&state.operator);
+    let h = dense(&readers(state).operator);
     let errors = state.noise.correlation().map_or(Mat::identity(h.nrows(), h.nrows()), dense);
     let (q, pull) = (c.transpose() * &c, h.transpose() * inverse(&errors));
     let posterior = &q + &pull * h;
@@ -121,7 +127,7 @@ fn every_kernel_equals_the_three_svds() {
     for (noise, hyper) in [(Noise::default(), PAPER), (correlated(24), HyperPrior::Pooled {})] {
         let state = state(&group, &noise, 25);
         let regressions = Regressions::fit(&state, hyper, &phase()).unwrap();
-        let (theta, readers) = (some_theta(&state, &regressions), Readers::new(&state));
+        let (theta, readers) = (some_theta(&state, &regressions), readers(&state));
         let [prior, _, posterior] = precisions(&state, &theta);
         let b = three_svds(&prior, &posterior);
         assert_every_kernel_gives(&b, &Window::whole(&state, &readers).unwrap(), &theta);
@@ -141,7 +147,7 @@ fn a_block_conditions_on_the_outside_and_integrates_out_its_margin() {
     let Block { core, moved, around } = &partition(&state, &options).unwrap()[4];
     assert_eq!((core.len(), moved.len(), around.len()), (16, 36, 64));
 
-    let window = Window::new(&state, &Readers::new(&state), (moved, around), |_, _| 0.0).unwrap();
+    let window = Window::new(&state, &readers(&state), (moved, around), |_, _| 0.0).unwrap();
     let marginal = |q: &Mat<f64>| {
         let site = |at: usize| window.sites[at] as usize;
         let clipped = Mat::from_fn(100, 100, |i, j| q[(site(i), site(j))]);
@@ -162,7 +168,7 @@ fn the_iterated_and_the_factorised_gain_equal_equation_20() {
     let regressions = Regressions::fit(&state, PAPER, &phase()).unwrap();
     let theta = some_theta(&state, &regressions);
     let [_, pull, posterior] = precisions(&state, &theta);
-    let whole = Window::whole(&state, &Readers::new(&state)).unwrap();
+    let whole = Window::whole(&state, &readers(&state)).unwrap();
     for direct in [None, Some(&whole)] {
         let typical = (&regressions.centre(), &Array2::zeros((24, 25)));
         let gain = Gain::new(&state, direct, typical, &phase()).unwrap();

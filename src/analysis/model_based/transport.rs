@@ -132,7 +132,8 @@ impl<'a> Transport<'a> {
         let mut system = sparse::from_rows((size, size), |row, out| match row.checked_sub(first) {
             None => out.extend(sparse::row(posterior, row)),
             Some(i) => {
-                out.extend((i < v.len()).then_some((i, 0.0)));
+                // Outside D this stays 0, but it keeps twins in one supernode.
+                out.push((i, 0.0));
                 out.extend(sparse::row(prior, i).map(|(j, value)| (first + j, -value)));
             }
         });

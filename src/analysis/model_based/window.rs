@@ -15,19 +15,20 @@ use crate::model::{Result, Sparse, sparse};
 /// An observation of more sites than this is kept apart.
 const NARROW: usize = 32;
 
-/// Which rows of C and of H read each site.
+/// H as one matrix, and which rows of C and of H read each site.
 pub(super) struct Readers {
+    pub operator: Sparse,
     regressions: CsMat<()>,
     observations: CsMat<()>,
 }
 
 impl Readers {
-    pub fn new(state: &State) -> Self {
+    pub fn new(state: &State, operator: Sparse) -> Self {
         let factor = sparse::from_rows((state.len(), state.len()), |site, out| {
             out.extend(state.neighbourhoods.row(site).iter().map(|&j| (j as usize, 1.0)));
         });
         let by_column = |matrix: &Sparse| matrix.map(|_| ()).to_other_storage();
-        Self { regressions: by_column(&factor), observations: by_column(&state.operator) }
+        Self { regressions: by_column(&factor), observations: by_column(&operator), operator }
     }
 
     /// The sites that are regressed on any of these, or are among them, ascending.
@@ -88,7 +89,7 @@ impl Window {
         let mut sites = [moved, around].concat();
         let whole = sites.len() == state.members.nrows();
         let observations = match whole {
-            true => (0..state.operator.rows() as u32).collect(),
+            true => (0..readers.operator.rows() as u32).collect(),
             false => readers.observations(&sites),
         };
         let latent = (state.members.nrows()..state.len()).map(|site| site as u32);
@@ -109,7 +110,7 @@ impl Window {
             out.extend(entries.filter_map(|(&j, at)| inside((j as usize, at as f64))));
         });
 
-        let h = |row: u32| sparse::row(&state.operator, row as usize).filter_map(inside);
+        let h = |row: u32| sparse::row(&readers.operator, row as usize).filter_map(inside);
         let correlation = state.noise.correlation();
         let correlated =
             |row: u32| correlation.is_some_and(|r| sparse::row(r, row as usize).nth(1).is_some());
@@ -140,7 +141,7 @@ impl Window {
                 (Pattern::ordered(lower, &in_grid_order(lower.rows()))?, Pattern::new(lower)?);
             let outside = (lower.rows() > moved.len()).then(|| ldl::trailing(lower, moved.len()));
             Ok(Patterns {
-                all: if banded.flops() < sparse.flops() { banded } else { sparse },
+                all: if banded.flops < sparse.flops { banded } else { sparse },
                 outside: outside.as_ref().map(Pattern::new).transpose()?,
                 entries: lower.nnz(),
             })
