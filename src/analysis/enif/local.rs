@@ -32,6 +32,37 @@ pub(super) struct Local {
     pub variances: Vec<f64>,
 }
 
+/// The anomalies at a few sites, copied side by side for the vector kernels.
+#[derive(Default)]
+pub(super) struct Members {
+    rows: Vec<f32>,
+    /// 1 over each row's length.
+    scales: Vec<f64>,
+    products: Vec<f32>,
+}
+
+impl Members {
+    #[inline(always)]
+    pub fn gather(
+        &mut self,
+        anomalies: &Array2<f32>,
+        sites: &[u32],
+        held_out: &[usize],
+    ) -> &mut Self {
+        let (n, width) = (anomalies.ncols(), anomalies.ncols().next_multiple_of(single::LANES));
+        self.rows.resize(sites.len() * width, 0.0);
+        self.scales.clear();
+        for (row, &site) in self.rows.chunks_exact_mut(width).zip(sites) {
+            row[..n].copy_from_slice(single::row(anomalies, site as usize));
+            held_out.iter().for_each(|&member| row[member] = 0.0);
+            let squares =
+                if held_out.is_empty() { (n - 1) as f64 } else { single::dot(row, row).into() };
+            self.scales.push(squares.max(NUGGET).sqrt().recip());
+        }
+        self
+    }
+}
+
 impl Local {
     /// Makes room for `size` sites and that many members, all zero.
     #[inline(always)]
@@ -60,13 +91,16 @@ impl Local {
 
     /// Adds `weight` times the members' own correlations.
     #[inline(always)]
-    pub fn add_sample(&mut self, anomalies: &Array2<f32>, sites: &[u32], weight: f64) {
-        let weight = weight / (anomalies.ncols() - 1) as f64;
-        for (i, &site) in sites.iter().enumerate() {
-            let own = single::row(anomalies, site as usize);
-            for (entry, &other) in self.row(i).iter_mut().zip(sites).skip(i + 1) {
-                *entry +=
-                    weight * f64::from(single::dot(own, single::row(anomalies, other as usize)));
+    pub fn add_sample(&mut self, members: &mut Members, weight: f64) {
+        let Members { rows, scales, products } = members;
+        let (size, width) = (self.size, rows.len() / self.size);
+        products.resize(size, 0.0);
+        for i in 0..size {
+            let (own, later) = rows[i * width..].split_at(width);
+            single::dots(later, own, &mut products[i + 1..]);
+            let entries = self.row(i)[..size].iter_mut().zip(products.iter().zip(&*scales));
+            for (entry, (product, scale)) in entries.skip(i + 1) {
+                *entry += weight * scales[i] * scale * f64::from(*product);
             }
         }
     }

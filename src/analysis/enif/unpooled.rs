@@ -3,7 +3,7 @@
 use ndarray::Array2;
 use rayon::prelude::*;
 
-use super::local::{Local, Ridge};
+use super::local::{Local, Members, Ridge};
 use crate::analysis::monitor::Phase;
 use crate::analysis::order::{Pattern, Search};
 use crate::model::{Graph, Result, fail, sparse};
@@ -44,7 +44,7 @@ pub(super) fn on_pattern(
     pattern.fit(
         |_| usize::MAX,
         phase,
-        Local::default,
+        Default::default,
         |local, _, site, parents, weights| {
             phase.advance(0).map(|()| regress(local, anomalies, ridge, site, parents, weights))
         },
@@ -62,7 +62,7 @@ fn check_parents(most: usize) -> Result<()> {
 }
 
 fn regress(
-    local: &mut Local,
+    (local, members): &mut (Local, Members),
     anomalies: &Array2<f32>,
     ridge: f64,
     site: u32,
@@ -72,7 +72,7 @@ fn regress(
     let sites = [parents, &[site]].concat();
     vectorized!({
         local.reset(sites.len(), 0);
-        local.add_sample(anomalies, &sites, 1.0);
+        local.add_sample(members.gather(anomalies, &sites, &[]), 1.0);
         local.eliminate(Ridge::Flat(ridge / anomalies.ncols() as f64));
         local.weights(weights)
     })
@@ -89,7 +89,7 @@ pub(super) fn direct(
 ) -> Result<(Factor, f64)> {
     let sites = graph.vertices();
     check_parents((0..sites).map(|site| graph.neighbours(site).len()).max().unwrap_or(0))?;
-    let rows = (0..sites).into_par_iter().map_init(Local::default, |local, site| {
+    let rows = (0..sites).into_par_iter().map_init(Default::default, |local, site| {
         let mut weights = vec![0.0; graph.neighbours(site).len()];
         let variance =
             regress(local, anomalies, ridge, site as u32, graph.neighbours(site), &mut weights);

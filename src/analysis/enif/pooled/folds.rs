@@ -1,7 +1,5 @@
-//! The groups in which members are held out. A member's fold follows from the vector lane that it
-//! is summed in, so that sums by fold cost no more than plain ones.
-
-use crate::numeric::single::{self, LANES};
+//! The groups in which members are held out. Member j is in fold j mod 4, which is also how
+//! vector lanes split a sum, so sums by fold cost no more than plain ones.
 
 pub(super) const FOLDS: usize = 4;
 
@@ -10,15 +8,10 @@ pub(super) const MIN_MEMBERS: usize = 8;
 
 /// The members of a fold.
 pub(super) fn members_of(fold: usize, members: usize) -> Vec<usize> {
-    (0..members).filter(|&j| single::lane_of(j, members) % FOLDS == fold).collect()
+    (fold..members).step_by(FOLDS).collect()
 }
 
 /// The members in each fold.
 pub(super) fn sizes(members: usize) -> [f64; FOLDS] {
     std::array::from_fn(|fold| members_of(fold, members).len() as f64)
-}
-
-#[inline(always)]
-pub(super) fn by_fold(lanes: [f32; LANES]) -> [f32; FOLDS] {
-    std::array::from_fn(|fold| lanes[fold] + lanes[fold + FOLDS])
 }

@@ -14,13 +14,13 @@ use crate::analysis::linear::LAYER_AXIS;
 use crate::analysis::monitor::Phase;
 use crate::analysis::order::{Pattern, indices};
 use crate::model::{Lattice, MAX_AXES, Result};
-use crate::numeric::single::{self, LANES};
+use crate::numeric::single;
 use crate::numeric::vectorized;
 
 type Index = [i32; MAX_AXES];
 
 /// The pairs of sites that a level may sum over: this many, or so many for each of its sites.
-const PAIRS: (usize, usize) = (3_000_000, 250);
+const PAIRS: (usize, usize) = (2_000_000, 250);
 
 /// A coarse level has few sites, so its pairs are also taken at shifted places, up to this many.
 const PLACES: usize = 2000;
@@ -135,6 +135,7 @@ struct Summing<'a> {
     anomalies: &'a Array2<f32>,
     /// For each lag, the two ends' offsets from the centre, by axis and in cells.
     ends: Vec<[(Index, i32); 2]>,
+    shape: Index,
     spacing: Index,
     /// The share of the places that is taken, of 2^32.
     taken: u64,
@@ -171,15 +172,29 @@ impl<'a> Summing<'a> {
         }
         let affordable = PAIRS.0.max(PAIRS.1 * level.steps.len()) as f64 / lags.len() as f64;
         let taken = ((affordable / places(spacing)).min(1.0) * 2_f64.powi(32)) as u64;
-        Self { lattice, classes, anomalies, ends: ends.collect(), spacing, taken }
+        Self { lattice, classes, anomalies, ends: ends.collect(), shape, spacing, taken }
+    }
+
+    /// The site at one end of a pair, or `u32::MAX`.
+    #[inline(always)]
+    fn site(&self, centre: Index, cell: u32, (offset, cells): (Index, i32), wraps: bool) -> u32 {
+        let mut inside = true;
+        for axis in 0..MAX_AXES {
+            inside &= ((centre[axis] + offset[axis]) as u32) < self.shape[axis] as u32;
+        }
+        match (inside, wraps) {
+            (true, _) => self.lattice.sites[cell.wrapping_add_signed(cells) as usize],
+            (false, true) => self.lattice.site_at(centre, offset).unwrap_or(u32::MAX),
+            (false, false) => u32::MAX,
+        }
     }
 
     /// The sums of one block, by class and then by lag.
     #[inline(always)]
     fn over(&self, (start, end): (Index, Index)) -> Vec<Sums> {
-        let (grid, shape) = (self.lattice.grid, self.lattice.grid.extent());
+        let grid = self.lattice.grid;
         let wraps = grid.periodic().contains(&true);
-        let mut sums = vec![([0_f32; LANES], 0_f32); self.classes.count * self.ends.len()];
+        let mut sums = vec![Sums::default(); self.classes.count * self.ends.len()];
         let first = std::array::from_fn(|a| {
             (start[a] as u32).next_multiple_of(self.spacing[a] as u32) as i32
         });
@@ -189,34 +204,22 @@ impl<'a> Summing<'a> {
                 continue;
             }
             for (lag, ends) in self.ends.iter().enumerate() {
-                let site = |(offset, cells): (Index, i32)| {
-                    let inside = (0..MAX_AXES).fold(true, |all, a| {
-                        all & (((centre[a] + offset[a]) as u32) < shape[a] as u32)
-                    });
-                    match (inside, wraps) {
-                        (true, _) => self.lattice.sites[cell.wrapping_add_signed(cells) as usize],
-                        (false, true) => self.lattice.site_at(centre, offset).unwrap_or(u32::MAX),
-                        (false, false) => u32::MAX,
-                    }
-                };
-                let (a, b) = (site(ends[0]), site(ends[1]));
+                let (a, b) = (
+                    self.site(centre, cell, ends[0], wraps),
+                    self.site(centre, cell, ends[1], wraps),
+                );
                 if a != u32::MAX && b != u32::MAX {
                     let (x, y) = (
                         single::row(self.anomalies, a as usize),
                         single::row(self.anomalies, b as usize),
                     );
-                    let squares = single::sum_by_lane(x, y, |x, y| (x - y) * (x - y));
-                    let (sum, pairs) = &mut sums[self.classes.of(a, b) * self.ends.len() + lag];
-                    for lane in 0..LANES {
-                        sum[lane] += squares[lane];
-                    }
-                    *pairs += 1.0;
+                    let squares = single::squared_differences_by_quarter(x, y);
+                    sums[self.classes.of(a, b) * self.ends.len() + lag]
+                        .add(1.0, &Sums { squares, pairs: 1.0 });
                 }
             }
         }
-        sums.into_iter()
-            .map(|(lanes, pairs)| Sums { squares: folds::by_fold(lanes), pairs })
-            .collect()
+        sums
     }
 }
 
@@ -259,11 +262,11 @@ impl Pool for LagTables<'_> {
                 let lag = self.slots[code.abs_diff(places[j].0) as usize] as usize - 1;
                 let class = self.classes.of(sites[i], sites[j]);
                 // A pair belongs to the layer midway between its ends.
-                let Sums { squares, pairs } =
+                let Sums { squares, .. } =
                     sums[(layer + places[j].1) / 2 * per_layer + class * self.lags + lag];
                 let squares = (squares[0] * used[0] + squares[1] * used[1])
                     + (squares[2] * used[2] + squares[3] * used[3]);
-                let variogram = scale * f64::from(squares / pairs);
+                let variogram = scale * f64::from(squares);
                 *entry += weight * (1.0 - variogram);
                 total += variogram;
             }

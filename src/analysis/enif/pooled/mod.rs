@@ -19,7 +19,7 @@ use serde_json::{Value, json};
 use self::lags::LagTables;
 use self::select::Choice;
 use self::variogram::Variogram;
-use super::local::Local;
+use super::local::{Local, Members};
 use crate::analysis::field::Sample;
 use crate::analysis::linear::Pyramid;
 use crate::analysis::order::Pattern;
@@ -186,6 +186,7 @@ fn dimensions(points: &Points) -> usize {
 #[derive(Default)]
 struct Scratch {
     local: Local,
+    members: Members,
     sites: Vec<u32>,
     key: Vec<i64>,
     /// The last regression on pooled correlations alone, which most next sites can use again.
@@ -228,7 +229,7 @@ impl Scratch {
         }
         let own = if choice.weight > 0.0 { Choice::own(parents.len()) } else { *choice };
         self.local.reset(self.sites.len(), 0);
-        self.local.add_sample(anomalies, &self.sites, 1.0);
+        self.local.add_sample(self.members.gather(anomalies, &self.sites, &[]), 1.0);
         self.local.eliminate(own.ridge(n));
         self.local.weights(weights)
     }
@@ -254,7 +255,8 @@ impl Scratch {
             return None;
         }
         if choice.weight < 1.0 {
-            self.local.add_sample(anomalies, &self.sites, 1.0 - choice.weight);
+            self.local
+                .add_sample(self.members.gather(anomalies, &self.sites, &[]), 1.0 - choice.weight);
         }
         self.local.eliminate(choice.ridge(anomalies.ncols()));
         *last_variance = self.local.weights(weights);
@@ -290,9 +292,9 @@ impl<'a> Classes<'a> {
 /// The members' correlation between two sites.
 fn correlation(anomalies: &Array2<f32>, a: usize, b: usize) -> f64 {
     // Summing differences keeps the digits that a correlation near 1 would lose.
-    let squares =
-        single::sum_by_lane(single::row(anomalies, a), single::row(anomalies, b), |a, b| {
-            (a - b) * (a - b)
-        });
-    1.0 - 0.5 * f64::from(single::total(squares)) / (anomalies.ncols() - 1) as f64
+    let squares = single::squared_differences_by_quarter(
+        single::row(anomalies, a),
+        single::row(anomalies, b),
+    );
+    1.0 - 0.5 * f64::from(squares.iter().sum::<f32>()) / (anomalies.ncols() - 1) as f64
 }

@@ -6,11 +6,11 @@ use rayon::prelude::*;
 
 use super::folds::{self, FOLDS, MIN_MEMBERS};
 use super::{Fixed, Pool};
-use crate::analysis::enif::local::{Local, Ridge};
+use crate::analysis::enif::local::{Local, Members, Ridge};
 use crate::analysis::monitor::Phase;
 use crate::analysis::order::Pattern;
 use crate::model::Result;
-use crate::numeric::{single, small, vectorized};
+use crate::numeric::{small, vectorized};
 
 /// The weights on the pooled correlations that are tried. Windows are first compared at the second.
 const WEIGHTS: [f64; 5] = [1.0, 0.9, 0.75, 0.5, 0.25];
@@ -23,6 +23,9 @@ const COUNTS: [usize; 11] = [1, 2, 3, 4, 6, 8, 12, 16, 20, 24, 32];
 
 /// Every pass over the factor pays for each parent, so one must gain this much deviance a site.
 const PRICE_OF_A_PARENT: f64 = 2e-5;
+
+/// A site's own correlations cost more than all the rest of its regression, and must gain this.
+const PRICE_OF_OWN_CORRELATIONS: f64 = 2e-3;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Choice {
@@ -98,40 +101,24 @@ pub(super) fn choose(
 /// A sample of the level's sites with a fold each; where there are few, with every fold.
 fn trials(pattern: &Pattern, level: usize, anomalies: &Array2<f32>) -> Vec<Trial> {
     let (n, sites) = (anomalies.ncols(), pattern.levels[level].steps.len());
-    let wanted = (sites / 64).clamp(256, 2048);
+    let wanted = (sites / 64).clamp(128, 2048);
     let steps = pattern.sample(level, wanted);
     let count = wanted.min(FOLDS * steps.len());
     let members: [_; FOLDS] = std::array::from_fn(|fold| folds::members_of(fold, n));
-    let trial = |at: usize| {
+    let trial = |scratch: &mut Members, at: usize| {
         let (step, fold) = (steps[at % steps.len()], (at % steps.len() + at / steps.len()) % FOLDS);
         let sites: Vec<u32> =
             pattern.parents(step).iter().chain([&pattern.order[step]]).copied().collect();
-        let own = vectorized!(training_correlations(anomalies, &sites, &members[fold]));
+        let mut own = Local::default();
+        own.reset(sites.len(), members[fold].len());
+        own.add_sample(scratch.gather(anomalies, &sites, &members[fold]), 1.0);
+        for (i, &site) in sites.iter().enumerate() {
+            let values = own.row(i)[sites.len()..].iter_mut().zip(&members[fold]);
+            values.for_each(|(value, &member)| *value = anomalies[[site as usize, member]].into());
+        }
         Trial { sites, fold, own, held_out: members[fold].len() }
     };
-    (0..count).into_par_iter().map(trial).collect()
-}
-
-#[inline(always)]
-fn training_correlations(anomalies: &Array2<f32>, sites: &[u32], held_out: &[usize]) -> Local {
-    let (n, size, mut local) = (anomalies.ncols(), sites.len(), Local::default());
-    local.reset(size, held_out.len());
-    let mut training = Vec::<f32>::with_capacity(size * n);
-    for (i, &site) in sites.iter().enumerate() {
-        training.extend(single::row(anomalies, site as usize));
-        let row = &mut training[i * n..];
-        for (value, &member) in local.row(i)[size..].iter_mut().zip(held_out) {
-            *value = std::mem::take(&mut row[member]).into();
-        }
-        let scale = single::dot(row, row).max(f32::MIN_POSITIVE).sqrt().recip();
-        row.iter_mut().for_each(|x| *x *= scale);
-    }
-    for (i, own) in training.chunks_exact(n).enumerate() {
-        for (entry, other) in local.row(i).iter_mut().zip(training.chunks_exact(n)).skip(i + 1) {
-            *entry = single::dot(own, other).into();
-        }
-    }
-    local
+    (0..count).into_par_iter().map_init(Members::default, trial).collect()
 }
 
 struct Judge<'a> {
@@ -165,10 +152,14 @@ impl Judge<'_> {
         });
         let parts = parts.collect::<Result<Vec<_>>>()?;
         for (at, choice) in new.iter().enumerate() {
+            let price = if choice.weight < 1.0 { PRICE_OF_OWN_CORRELATIONS } else { 0.0 };
             let scores = self.counts.iter().enumerate().map(|(k, &parents)| {
                 let deviance = parts.iter().map(|part| part[at * width + k]).sum::<f64>()
                     / self.trials.len() as f64;
-                (Choice { parents, ..*choice }, deviance + PRICE_OF_A_PARENT * parents as f64)
+                (
+                    Choice { parents, ..*choice },
+                    deviance + price + PRICE_OF_A_PARENT * parents as f64,
+                )
             });
             tried.extend(scores.min_by(|a, b| a.1.total_cmp(&b.1)));
         }

@@ -41,8 +41,7 @@ pub(super) fn pooled_std(
     let squares = (0..sites).into_par_iter().with_min_len(1024).map(|site| {
         let row = single::row(&sample.anomalies, site);
         let scale = sample.std[site].powi(2) / region_variances[region(site)][0];
-        folds::by_fold(single::sum_by_lane(row, row, |a, b| a * b))
-            .map(|sum| scale * f64::from(sum))
+        single::products_by_quarter(row, row).map(|sum| scale * f64::from(sum))
     });
     let own: Vec<Squares> = squares.collect();
     let tiers = reduce(pyramid, &own);

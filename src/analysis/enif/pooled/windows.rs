@@ -25,7 +25,7 @@ pub(super) struct Sums {
 
 impl Sums {
     #[inline(always)]
-    fn add(&mut self, weight: f32, other: &Self) {
+    pub fn add(&mut self, weight: f32, other: &Self) {
         (0..FOLDS).for_each(|fold| self.squares[fold] += weight * other.squares[fold]);
         self.pairs += weight * other.pairs;
     }
@@ -88,7 +88,7 @@ impl Blocks {
         indices([0; _], self.side, self.shape).map(|start| (start, end(start))).collect()
     }
 
-    /// From these blocks' sums, every window, the widest first.
+    /// From these blocks' sums, every window's means, the widest first; NaN where there is no pair.
     pub fn windows(self, sums: Vec<Sums>) -> Vec<Window> {
         let finest = Window { blocks: self, by_layer: self.counts()[LAYER_AXIS] > 1, sums };
         let through = finest
@@ -112,6 +112,9 @@ impl Blocks {
                 .iter_mut()
                 .zip(&whole.sums)
                 .for_each(|(own, all)| own.add(all.pairs.recip(), all));
+        }
+        for sums in windows.iter_mut().flat_map(|window| &mut window.sums) {
+            *sums = Sums { squares: sums.squares.map(|squares| squares / sums.pairs), pairs: 1.0 };
         }
         windows
     }

@@ -161,20 +161,19 @@ impl Pass<'_> {
             .zip(held_out.as_slice().expect("rows").chunks_exact(width));
         for ((feature, norm), (total, held_out)) in (first..).zip(feature_norms).zip(rows) {
             let (scale, offset) = (norm * discount, 1.0 - discount);
-            let score =
-                |total: f32, held: f32, norm: f32| (total - held).powi(2) * norm * scale + offset;
-            let beats = |at: usize, bars: &[f32]| {
-                let part = |row: &[f32]| *row[at..].first_chunk::<LANES>().expect("whole lanes");
-                let (total, held, norm, bar) =
-                    (part(total), part(held_out), part(norms), part(bars));
-                (0..LANES).fold(false, |any, i| any | (score(total[i], held[i], norm[i]) > bar[i]))
-            };
             for at in (0..width).step_by(LANES) {
-                if !beats(at, bars) {
+                let (totals, helds) = (&total[at..at + LANES], &held_out[at..at + LANES]);
+                let (lane_norms, lane_bars) = (&norms[at..at + LANES], &bars[at..at + LANES]);
+                let (mut scores, mut beaten) = ([0.0; LANES], [0_u32; LANES]);
+                for lane in 0..LANES {
+                    let product = totals[lane] - helds[lane];
+                    scores[lane] = product * product * lane_norms[lane] * scale + offset;
+                    beaten[lane] = if scores[lane] > lane_bars[lane] { u32::MAX } else { 0 };
+                }
+                if beaten == [0; LANES] {
                     continue;
                 }
-                for response in at..at + LANES {
-                    let mut score = score(total[response], held_out[response], norms[response]);
+                for (response, mut score) in (at..).zip(scores) {
                     if score <= bars[response] {
                         continue;
                     }

@@ -36,6 +36,9 @@ const BLOCK: usize = 32;
 /// How often the residuals are searched for features that the response itself did not point to.
 const FURTHER_PASSES: usize = 3;
 
+/// They are searched again only if the last search cut the error to this share.
+const WORTH_ANOTHER_PASS: f32 = 0.7;
+
 /// How H is learned for observations that have no operator.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, default)]
@@ -155,9 +158,7 @@ impl Learning<'_> {
 
         let mut open: Vec<usize> = (0..rows.len()).collect();
         for _ in 0..if self.features.len() > self.count { FURTHER_PASSES } else { 0 } {
-            open.retain(|&at| {
-                single::dot(&fits[at].residual, &fits[at].residual) > response::EXACT
-            });
+            open.retain(|&at| fits[at].error() > response::EXACT);
             if open.is_empty() {
                 break;
             }
@@ -169,9 +170,13 @@ impl Learning<'_> {
             let mut found =
                 self.search(&self.verify, &open_rows, residuals.view(), wanted, phase)?.into_iter();
             open.retain(|&at| admit(&mut candidates[at], &found.next().expect("one each")[0]));
-            for &at in &open {
-                fits[at] = fit(at, &candidates[at])?;
+            let mut gaining = Vec::new();
+            for at in open {
+                let before = std::mem::replace(&mut fits[at], fit(at, &candidates[at])?);
+                gaining
+                    .extend((fits[at].error() < WORTH_ANOTHER_PASS * before.error()).then_some(at));
             }
+            open = gaining;
         }
         Ok(fits)
     }

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::candidates::Candidate;
 use super::features::Features;
-use crate::numeric::single::{LANES, add_scaled, dot};
+use crate::numeric::single::{LANES, add_scaled, combine, dot, dots};
 
 /// The share of each least-squares step that boosting takes.
 const BOOSTING_RATE: f32 = 0.3;
@@ -26,6 +26,8 @@ pub(super) struct Design {
     pub candidates: Vec<Candidate>,
     /// What each candidate's anomalies were multiplied by.
     pub scales: Vec<f32>,
+    /// The prior variance of each one's coefficient in ridge regression.
+    variances: Vec<f32>,
     rows: Vec<f32>,
     /// 1 for a training member, and 0 for a held-out one or for padding.
     training: Vec<f32>,
@@ -45,8 +47,9 @@ impl Design {
         self.candidates.extend(candidates);
         self.training.clear();
         self.training.extend((0..width).map(|j| f32::from(j < n && !held_out.contains(&j))));
+        self.variances.clear();
+        self.variances.extend(candidates.iter().map(|c| c.score.max(0.0).powi(RIDGE_POWER)));
         self.scales.clear();
-        self.rows.clear();
         self.rows.resize(candidates.len() * width, 0.0);
         let count = (n - held_out.len()) as f32;
         for (row, candidate) in self.rows.chunks_exact_mut(width).zip(candidates) {
@@ -133,9 +136,7 @@ impl Walk {
     #[inline(always)]
     fn find_gradient(&mut self, design: &Design) {
         design.mask(&self.residual, &mut self.masked);
-        for (gradient, row) in self.gradient.iter_mut().zip(design.rows()) {
-            *gradient = dot(row, &self.masked);
-        }
+        dots(&design.rows, &self.masked, &mut self.gradient);
     }
 
     /// Takes one step, unless nothing is left to fit.
@@ -154,15 +155,19 @@ impl Walk {
 
     #[inline(always)]
     fn boost(&mut self, design: &Design, steepest: f32) {
-        let Some(best) = self.gradient.iter().position(|g| g.abs() == steepest) else { return };
+        // With no early exit, the search runs in vector lanes.
+        let mut best = 0;
+        for (at, g) in (0_u32..).zip(&self.gradient) {
+            best = best.max(if g.abs() == steepest { at } else { 0 });
+        }
+        let best = best as usize;
         let (step, count) = (BOOSTING_RATE * self.gradient[best], self.gradient.len());
         let slot = match self.picked.iter().position(|&picked| picked == best) {
             Some(slot) => slot,
             None => {
                 design.mask(design.row(best), &mut self.masked);
-                for row in design.rows() {
-                    self.products.push(dot(row, &self.masked));
-                }
+                self.products.resize((self.picked.len() + 1) * count, 0.0);
+                dots(&design.rows, &self.masked, &mut self.products[self.picked.len() * count..]);
                 self.picked.push(best);
                 self.picked.len() - 1
             }
@@ -174,18 +179,17 @@ impl Walk {
 
     #[inline(always)]
     fn conjugate_step(&mut self, design: &Design) {
-        let variance = |candidate: &Candidate| candidate.score.max(0.0).powi(RIDGE_POWER);
-        let pairs = || self.gradient.iter().zip(&design.candidates);
-        let energy: f32 = pairs().map(|(g, candidate)| g * g * variance(candidate)).sum();
-        let keep = if self.level > 0.0 { energy / self.level } else { 0.0 };
+        // `image` first holds the gradient times the prior variances.
         self.image.clear();
-        self.image.resize(design.training.len(), 0.0);
-        for ((direction, row), (g, candidate)) in
-            self.direction.iter_mut().zip(design.rows()).zip(pairs())
-        {
-            *direction = g * variance(candidate) + keep * *direction;
-            add_scaled(&mut self.image, *direction, row);
+        self.image
+            .extend(self.gradient.iter().zip(&design.variances).map(|(g, variance)| g * variance));
+        let energy = dot(&self.image, &self.gradient);
+        let keep = if self.level > 0.0 { energy / self.level } else { 0.0 };
+        for (direction, scaled) in self.direction.iter_mut().zip(&self.image) {
+            *direction = scaled + keep * *direction;
         }
+        self.image.resize(design.training.len(), 0.0);
+        combine(&design.rows, &self.direction, &mut self.image);
         design.mask(&self.image, &mut self.masked);
         // An exact line search, so that round-off in the recurrence can never make the fit worse.
         let length = dot(&self.masked, &self.residual) / dot(&self.masked, &self.masked);

@@ -29,6 +29,13 @@ pub(super) struct Fit {
     pub residual: Vec<f32>,
 }
 
+impl Fit {
+    /// The share of the response that is unexplained.
+    pub fn error(&self) -> f32 {
+        dot(&self.residual, &self.residual)
+    }
+}
+
 /// Scratch space for fitting responses one after another.
 pub(super) struct Fitter<'a> {
     features: &'a Features<'a>,
@@ -54,7 +61,7 @@ impl<'a> Fitter<'a> {
         }
         let mut fit = self.follow(self.kinds[0], response);
         for &kind in &self.kinds[1..] {
-            if dot(&fit.residual, &fit.residual) > EXACT {
+            if fit.error() > EXACT {
                 fit = blend(fit, self.follow(kind, response));
             }
         }
@@ -100,7 +107,7 @@ impl<'a> Fitter<'a> {
             }
             // Ridge takes long steps and turns sharply; the others wander before they gain again.
             let grace = if kind == Kind::Ridge { 0 } else { STRIDE };
-            if done + STRIDE - last_gain > last_gain / PATIENCE + grace {
+            if best.error < EXACT || done + STRIDE - last_gain > last_gain / PATIENCE + grace {
                 break;
             }
         }
