@@ -1,6 +1,8 @@
 //! The command line.
 
 mod demo;
+#[cfg(any(fuzzing, test))]
+pub mod fuzz;
 mod options;
 mod serve;
 mod update;

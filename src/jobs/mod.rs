@@ -78,7 +78,8 @@ impl Jobs {
         let resident = inputs.resident_bytes();
         let memory = {
             let _turn = (resident > LARGE_INPUTS).then(|| lock(&self.large_check));
-            analysis::check(&open.load()?.problem(), &request.settings)?.saturating_add(resident)
+            let loaded = open.without_previous().load()?;
+            analysis::check(&loaded.problem(), &request.settings)?.saturating_add(resident)
         };
         self.check_memory(memory)?;
         let (analysis, new) = self.store.accept(session, request, (&inputs, memory))?;

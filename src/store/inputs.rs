@@ -159,6 +159,11 @@ pub(crate) struct LoadedSet {
 }
 
 impl OpenInputs {
+    /// Leaves out the fitted model, which can be large and which no check reads.
+    pub fn without_previous(self) -> Self {
+        Self { previous: None, ..self }
+    }
+
     pub fn load(self) -> model::Result<Loaded> {
         let (groups, parameters): (Vec<_>, _) = self.groups.into_iter().unzip();
         let groups: Vec<_> =

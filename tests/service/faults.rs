@@ -62,10 +62,6 @@ fn damage_among_the_records_is_a_named_error() {
     server.session("t", json!([{"name": "x", "size": 7654321}]));
     server.terminate();
     server.process.wait().unwrap();
-    // The next start moves the journal, with its own checksums, into the main file.
-    server.restart(&[]);
-    server.kill();
-    let _ = fs::remove_file(server.data_dir().join("records.sqlite-wal"));
     let file = server.data_dir().join("records.sqlite");
     let mut bytes = fs::read(&file).unwrap();
     for needle in [&1234.5_f64.to_le_bytes()[..], b"7654321"] {

@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use ndarray::Array2;
 use serde_json::{Value, json};
 
 use crate::server::{Client, Server, refusal_to_start, serve};
-use crate::study::{Study, small};
+use crate::study::{NPY, Study, npy_with, small};
 
 const TAR: &str = "application/x-tar";
 
@@ -124,5 +125,112 @@ fn a_damaged_archive_imports_nothing() {
         session.post_as("/archive", TAR, damaged).refused(400, "malformed", "not a sound archive");
         assert_eq!(session.get("").status, 404);
         assert!(server.array_files().is_empty());
+    }
+}
+
+/// Whether `now` has all that `then` had. A later release may add fields.
+fn keeps(now: &Value, then: &Value) -> bool {
+    match (now, then) {
+        (Value::Object(_), Value::Object(then)) => then.iter().all(|(k, v)| keeps(&now[k], v)),
+        (Value::Array(now), Value::Array(then)) => {
+            now.len() == then.len() && now.iter().zip(then).all(|(now, then)| keeps(now, then))
+        }
+        _ => now == then,
+    }
+}
+
+fn large_array() -> Array2<f64> {
+    Array2::from_shape_fn((8300, 2), |(row, member)| (row % 7 + member) as f64)
+}
+
+fn second_step() -> Value {
+    json!({"prior": "one", "observations": ["data", "core"], "method": {"name": "enif"}, "mda": {"step": 2}})
+}
+
+#[test]
+fn what_the_first_format_wrote_opens_whole() {
+    let fixture = Path::new("tests/data/format-1");
+    let server = Server::launch(tempfile::tempdir().unwrap(), |data| {
+        fs::create_dir_all(data.join("arrays")).unwrap();
+        for (path, bytes) in files(&fixture.join("data")) {
+            fs::write(data.join(path.strip_prefix(fixture.join("data")).unwrap()), bytes).unwrap();
+        }
+        serve(data, &[])
+    });
+    let archive = fs::read(fixture.join("session.tar")).unwrap();
+    server.post_as("/v1/sessions/imported/archive", TAR, archive).ok();
+    let expected: Value =
+        fs::read_to_string(fixture.join("contents.json")).unwrap().parse().unwrap();
+    for name in ["study", "imported"] {
+        let session = server.at(&format!("/v1/sessions/{name}"));
+        for (path, then) in expected.as_object().unwrap() {
+            assert!(keeps(&session.get(path).json(), then), "{name}{path} has changed");
+        }
+        for analysis in session.get("/analyses").json()["items"].as_array().unwrap() {
+            let at = format!("/analyses/{}", analysis["id"].as_str().unwrap());
+            if analysis["posterior"] == "one" {
+                session.get(&format!("{at}/precision/x")).ok();
+            }
+        }
+        session.analyse("two", second_step());
+    }
+    let waiting = server.at("/v1/sessions/waiting");
+    assert_eq!(waiting.wait(&waiting.get("/analyses").json()["items"][0])["status"], "succeeded");
+    assert_eq!(waiting.download("/ensembles/prior/parameters/x"), large_array());
+}
+
+/// Run this once for each new format, and add its directory to the test above.
+#[test]
+#[ignore = "writes a fixture"]
+fn write_the_fixture_of_this_format() {
+    let (mut server, study) = (Server::start(), Study::new(12, 10));
+    let format = fs::read_to_string(server.data_dir().join("format")).unwrap();
+    let fixture = PathBuf::from(format.trim().replace("assimilo store ", "tests/data/format-"));
+    fs::create_dir(&fixture).expect("a fixture is never rewritten");
+
+    let session = study.send(&server, "study");
+    let core = json!({"values": [0.1, 0.2], "std": 0.5, "locations": [[4], null]});
+    let sent = [
+        ("/groups", json!({"name": "y", "size": 3})),
+        ("/groups/y/active", json!([1, 0, 1])),
+        ("/groups/y/graph", json!({"edges": [[0, 2]]})),
+        ("/groups/y/coordinates", json!([[0, 1], [2, 3]])),
+        ("/groups/y/regions", json!([1, 1, -2])),
+        ("/groups/y/precision", json!([[2, -1], [-1, 2]])),
+        ("/observations/core", core),
+        ("/observations/core/covariance", json!([[1, 0.5], [0.5, 1]])),
+        ("/observations/core/operator/y", json!([[1, 0], [0, 1]])),
+    ];
+    sent.iter().for_each(|(path, body)| drop(session.post(path, body).ok()));
+    let single: Vec<_> = study.prior.iter().skip(100).map(|&x| x as f32).collect();
+    let single = npy_with("<f4", false, &[2, 10], bytemuck::cast_slice(&single));
+    session.post_as("/ensembles/prior/parameters/y", NPY, single).ok();
+    session.upload("/ensembles/prior/perturbations/data", &(&study.responses * 0.1)).ok();
+    session.post("/ensembles/prior/responses/data/members/4", &json!([null, null, null])).ok();
+    let bounded = json!({"x": {"bounds": {"min": -9.0}}});
+    let first = json!({"observations": ["data", "core"], "method": {"name": "enif"}, "mda": {"step": 1}, "groups": bounded});
+    session.analyse("one", first);
+    for id in [0, 1, 2, 3, 5, 6, 7, 8] {
+        let responses = json!(study.responses.column(id).to_vec());
+        session.post(&format!("/ensembles/one/responses/data/members/{id}"), &responses).ok();
+    }
+    session.wait(
+        &session.submit("failed", json!({"screening": true, "outlier_threshold": 1e-9})).json(),
+    );
+    fs::write(fixture.join("contents.json"), json!(contents(&session)).to_string() + "\n").unwrap();
+    fs::write(fixture.join("session.tar"), session.get("/archive").ok().body).unwrap();
+
+    server.restart(&["--workers", "0"]);
+    let prior = large_array();
+    let waiting = Study { responses: prior.slice(ndarray::s![..3, ..]).to_owned(), prior };
+    waiting.send(&server, "waiting").submit("post", json!({})).ok();
+    server.terminate();
+    server.process.wait().unwrap();
+    fs::create_dir_all(fixture.join("data/arrays")).unwrap();
+    for (path, bytes) in files(&server.data_dir()) {
+        if !path.ends_with("lock") && !path.ends_with("reserve") {
+            let copy = fixture.join("data").join(path.strip_prefix(server.data_dir()).unwrap());
+            fs::write(copy, bytes).unwrap();
+        }
     }
 }

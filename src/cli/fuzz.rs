@@ -1,0 +1,110 @@
+//! What the targets in `fuzz/` run. No input may panic, and what is read must be whole.
+
+use std::sync::LazyLock;
+
+use crate::formats::{Dialect, Format, Labels, Limits, Reader, write_array};
+use crate::model::{Array, Group, ObservationSet};
+use crate::store::{Range, Store};
+
+/// Reads the bytes as everything that a file with this extension can hold.
+pub fn file(extension: &str, bytes: &[u8]) {
+    let format = Format::from_path(format!("input.{extension}").as_ref()).expect("a format");
+    let limits = Limits { rows: 2000, columns: 50, array_bytes: 1 << 17, memory_bytes: 1 << 18 };
+    let (dialect, scratch) = (&Dialect::default(), &std::env::temp_dir());
+    let reader = Reader { format, dialect, limits, scratch };
+    if let Ok((array, _)) = reader.array(bytes, "permx") {
+        check_round_trip(reader, &array);
+    }
+    if let Ok(matrix) = reader.sparse(bytes, &|_, _| Ok(())) {
+        assert!(matrix.is_csr() && matrix.check_compressed_structure().is_ok());
+    }
+    let group = Group::new("permx", 4).expect("a group");
+    let _ = (reader.mask(bytes), reader.labels(bytes), reader.graph(bytes, &group));
+    let _ = reader.observations(bytes, "data");
+    let keys = ["WOPR@2020-01-01", "WOPR@2020-02-01", "WBHP@90"].map(String::from);
+    let set = ObservationSet::keyed("data", keys.into(), vec![1.0; 3], vec![1.0; 3]);
+    if let Ok((_, layout)) = reader.responses(bytes, &set.expect("a set")) {
+        assert_eq!(layout.rows, 3);
+        assert!(layout.members.is_none_or(|ids| ids.len() == layout.columns && ids.is_sorted()));
+    }
+}
+
+/// What was read must come back the same from npy and from CSV.
+fn check_round_trip(reader: Reader, array: &Array) {
+    let values = array.clone().into_f64();
+    let members: Vec<_> = (0..values.ncols() as u32).collect();
+    for format in [Format::Npy, Format::Csv] {
+        let (labels, mut file) = (Labels { members: Some(&members), ..Labels::default() }, vec![]);
+        write_array(format, &values, &labels, &mut file).expect("it can be written");
+        let again = Reader { format, limits: Limits::default(), ..reader }.array(&file[..], "");
+        let again = again.expect("it can be read again").0.into_f64();
+        assert_eq!(again.dim(), values.dim());
+        assert!(again.iter().zip(&values).all(|(a, b)| a == b || (a.is_nan() && b.is_nan())));
+    }
+}
+
+/// The records and the other entries of the archive that the tests keep.
+static SAMPLE: LazyLock<(Vec<u8>, Vec<u8>)> = LazyLock::new(|| {
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/format-1/session.tar");
+    let tar = std::fs::read(path).expect("the sample archive");
+    let size = tar::Header::from_byte_slice(&tar[..512]).size().expect("a size") as usize;
+    (tar[512..512 + size].to_vec(), tar[512 + size.next_multiple_of(512)..].to_vec())
+});
+
+/// Imports the sample archive with one stretch of its records replaced, and opens all that it
+/// holds. The first three bytes give the stretch; the checksum is made to fit. Returns whether the
+/// archive was taken.
+pub fn archive(bytes: &[u8]) -> bool {
+    static STORE: LazyLock<(Store, tempfile::TempDir)> = LazyLock::new(|| {
+        let directory = tempfile::tempdir().expect("a directory");
+        (Store::open(directory.path()).expect("a store"), directory)
+    });
+    let (store, (sample, blobs)) = (&STORE.0, &*SAMPLE);
+    let [low, high, length, patch @ ..] = bytes else { return false };
+    let start = usize::from(u16::from_le_bytes([*low, *high])) % sample.len();
+    let end = sample.len().min(start + usize::from(*length));
+    let records = [&sample[..start], patch, &sample[end..]].concat();
+    let (mut header, mut tar) = (tar::Header::new_gnu(), tar::Builder::new(Vec::new()));
+    header.set_size(records.len() as u64);
+    let name = format!("records-{:08x}.jsonl", crc32fast::hash(&records));
+    tar.append_data(&mut header, name, &records[..]).expect("memory");
+    let tar = [tar.get_ref(), &blobs[..]].concat();
+    if store.import("s", &mut &tar[..], 1 << 20, |_| Ok(())).is_err() {
+        return false;
+    }
+    let analyses = store.read("s", |scope| scope.analyses(Range::ALL)).expect("checked records");
+    for analysis in analyses {
+        let _ = store.read("s", |scope| {
+            let fixed = scope.fixed_inputs(&analysis.id)?;
+            for inputs in fixed.into_iter().chain(scope.inputs(&analysis.request)) {
+                if inputs.resident_bytes() < 1 << 24 {
+                    let loaded = inputs.open(scope)?.load()?;
+                    crate::analysis::check(&loaded.problem(), &analysis.request.settings)?;
+                }
+            }
+            Ok(())
+        });
+    }
+    store.delete_session("s").expect("whatever was imported can be deleted");
+    true
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    /// The seeds include every input that once failed.
+    #[test]
+    fn every_seed_passes() {
+        assert!(super::archive(&[0, 0, 0]), "the sample itself is taken");
+        for target in ["npy", "npz", "json", "csv", "grdecl", "archive"] {
+            for seed in fs::read_dir(format!("fuzz/seeds/{target}")).unwrap() {
+                let bytes = fs::read(seed.unwrap().path()).unwrap();
+                match target {
+                    "archive" => drop(super::archive(&bytes)),
+                    _ => super::file(target, &bytes),
+                }
+            }
+        }
+    }
+}
