@@ -118,7 +118,7 @@ impl Reader<'_> {
                 } else if json.parse::<Probe>()?.shape.is_some() {
                     Graph::from_adjacency(&self.triplets(&json, fits)?)
                 } else {
-                    Graph::from_edges(group.size(), &json.parse::<Edges>()?.edges)
+                    json.parse::<Edges>()?.into_graph(group)
                 };
             }
             _ => self.gather(|reader, out| reader.stream(input, "", pairs, out))?.0,

@@ -5,7 +5,7 @@ use utoipa::ToSchema;
 
 use super::layout::{Limits, check_not_empty};
 use super::npy::LARGEST_WHOLE;
-use crate::model::{Result, Sparse, fail};
+use crate::model::{Graph, Group, Result, Sparse, fail};
 
 /// A sparse matrix as its entries. Entries in the same place are added up.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
@@ -29,6 +29,27 @@ pub struct Triplets {
 pub struct Edges {
     /// Pairs of cells, numbered from 0.
     pub edges: Vec<[usize; 2]>,
+    /// For smoothing: the group is this many states in a row, and the edges number the cells of
+    /// one. Each cell is then also joined to itself and its neighbours one step before and after.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(minimum = 1)]
+    pub time_steps: Option<usize>,
+}
+
+impl Edges {
+    pub fn into_graph(self, group: &Group) -> Result<Graph> {
+        let (name, size) = (group.name(), group.size());
+        match self.time_steps {
+            None => Graph::from_edges(size, &self.edges),
+            Some(steps) if size.is_multiple_of(steps) => {
+                Graph::from_edges(size / steps, &self.edges)?.through_time(steps)
+            }
+            Some(steps) => fail!(
+                WrongShape,
+                "time_steps is {steps}, which does not divide the {size} cells of group {name}"
+            ),
+        }
+    }
 }
 
 impl Triplets {

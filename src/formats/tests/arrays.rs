@@ -141,6 +141,18 @@ fn a_graph_comes_as_edges_or_as_a_matrix() {
 }
 
 #[test]
+fn one_states_edges_are_extended_through_time() {
+    let group = Group::new("g", 4).unwrap();
+    let graph = |steps: usize| {
+        let file = format!(r#"{{"edges": [], "time_steps": {steps}}}"#);
+        with(Json, "", |reader| reader.graph(file.as_bytes(), &group))
+    };
+    assert_eq!(graph(2).unwrap().edges().collect::<Vec<_>>(), [[0, 2], [1, 3]]);
+    assert_refused(graph(3), Fault::WrongShape, "does not divide");
+    assert_refused(graph(0), Fault::WrongShape, "does not divide");
+}
+
+#[test]
 fn a_table_of_numbers_is_read_however_it_was_saved() {
     let files = [
         "1.5,2\n-3,4000.25",
