@@ -24,6 +24,8 @@ pub mod transport_map;
 
 mod auto_scale;
 mod data;
+#[cfg(feature = "service")]
+pub(crate) mod diagnostics;
 mod field;
 mod linear;
 mod method;

@@ -9,6 +9,7 @@ use metrics::{counter, histogram};
 use super::queue::{Queue, Ticket};
 use super::sink::StoreSink;
 use super::{Watch, contained, no_thread, thread_pool};
+use crate::analysis::diagnostics::{self, Recorder};
 use crate::analysis::{self, Monitor};
 use crate::model::{Fault, RowSource, fail};
 use crate::store::{Code, Error, JobId, Loaded, Products, Request, Result, Status, Store, refuse};
@@ -83,11 +84,20 @@ fn compute(
         })?;
     }
     let mut sink = StoreSink::new(store);
-    let outcome = analysis::run(&inputs.problem(), &request.settings, &mut sink, watch)?;
+    let problem = inputs.problem();
+    let mut recorder = Recorder::new(&problem, &mut sink);
+    let outcome = analysis::run(&problem, &request.settings, &mut recorder, watch)?;
+    watch.progress("diagnose", 0.0);
+    let findings = recorder.finish(&outcome)?;
+    let summary = serde_json::json!(findings.prior_summary(&outcome.record)).to_string();
+    let attachments = vec![
+        (diagnostics::FINDINGS.into(), store.draft(&findings.to_bytes())?),
+        (diagnostics::PRIOR_SUMMARY.into(), store.draft(summary.as_bytes())?),
+    ];
     watch.progress("store the results", 0.0);
     let fitted = Some(&outcome.fitted).filter(|fitted| !fitted.vectors.is_empty());
     let fitted = fitted.map(|fitted| store.draft_vectors(fitted)).transpose()?;
-    Ok(Products { arrays: sink.finish()?, record: outcome.record, fitted, attachments: Vec::new() })
+    Ok(Products { arrays: sink.finish()?, record: outcome.record, fitted, attachments })
 }
 
 /// Keeps trying while the disk is full, since a job must never be left neither running nor ended.

@@ -1,0 +1,75 @@
+//! The part of an update that is due to some of the observations.
+
+use ndarray::{Array1, Axis};
+use serde::Deserialize;
+use serde_json::json;
+use utoipa::IntoParams;
+
+use super::diagnostics::{Stored, no_results};
+use crate::analysis::LinearModel;
+use crate::api::http::download::Accept;
+use crate::api::http::names::{Names, Query};
+use crate::api::{App, Content, Operation, Reply, Routes};
+use crate::formats::Format;
+use crate::model::Fault;
+use crate::store::refuse;
+
+pub(super) fn add(routes: &mut Routes) {
+    let text = "Read the update that is due to some observations\nThe change of the group's mean \
+                in each active cell, on the scale of its transform and before any bounds. The \
+                parts sum to the whole, which is what no query gives. The group must have been \
+                updated by `enif` or `parametric`.";
+    let vector = Content::default()
+        .or(
+            Format::Json.media_type(),
+            json!({"type": "array", "items": {"type": "number"}}),
+            json!([0.1, -0.2]),
+        )
+        .or_binary(Format::Npy.media_type(), "numpy.save")
+        .or_table("0.1\n-0.2\n")
+        .or_text(Format::Grdecl.media_type(), "CHANGE\n0.1 -0.2 /\n");
+    let operation =
+        Operation::get("S/analyses/{analysis}/contributions/{group}", "get_contribution", text);
+    routes.add(operation.query::<Which>().gives(vector), read);
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+struct Which {
+    /// One observation's key, such as `WOPR:PROD1@90`, or a whole series', such as `WOPR:PROD1`.
+    key: Option<String>,
+    /// Only the observations of this set.
+    set: Option<String>,
+    /// Only those in this row of their set, from 0.
+    row: Option<usize>,
+}
+
+async fn read(app: App, at: Names, Query(which): Query<Which>, accept: Accept) -> Reply {
+    let inputs = app.blocking(move |service| {
+        let (analysis, stored, fitted, geometry) = service.store.read(&at.session, |scope| {
+            let analysis = scope.analysis(&at.analysis)?;
+            let fitted = analysis.fitted.as_ref().map(|blob| scope.open(blob)).transpose()?;
+            let (stored, geometry) = (Stored::open(scope, &analysis)?, scope.geometry(&at.group)?);
+            Ok((analysis, stored, fitted, geometry.open(scope)?))
+        })?;
+        let (record, stored) = analysis.record.as_ref().zip(stored).ok_or_else(|| no_results(&analysis))?;
+        let Which { key, set, row } = &which;
+        let Some(rows) = stored.original()?.used_rows(set.as_deref(), *row, key.as_deref()) else {
+            refuse!(Fault::UnknownName, "the analysis has no observation with that key, set and row; its diagnostics list them");
+        };
+        let method = record.groups.iter().find(|group| group.name == at.group).and_then(|group| group.method.clone());
+        Ok((at.group, method.unwrap_or_default(), fitted, geometry, rows))
+    });
+    let (name, method, fitted, geometry, rows) = inputs.await?;
+    let change = app.direct.run(move |_| {
+        let fitted = fitted.map(|blob| blob.vectors()).transpose()?.unwrap_or_default();
+        if !LinearModel::is_in(&method, &fitted) {
+            refuse!(
+                Fault::InvalidOption,
+                "the analysis kept no linear model of group {name}; update it with enif to have contributions"
+            );
+        }
+        Ok(LinearModel::load(&method, &fitted)?.contribution(&geometry.load()?, &rows)?)
+    });
+    accept.dense(Array1::from(change.await?).insert_axis(Axis(1)), Some("CHANGE")).await
+}

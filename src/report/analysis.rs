@@ -1,0 +1,172 @@
+//! The report of one analysis.
+
+use maud::{Markup, html};
+
+use super::overview::{Job, progress};
+use super::text::{clipped, counted, number, optional, percent};
+use super::{Link, data, fields, page, table};
+use crate::analysis::Record;
+use crate::analysis::diagnostics::{Diagnostics, Findings};
+use crate::store::{PhaseCost, Request};
+
+/// All that a report shows.
+pub(crate) struct Report<'a> {
+    pub session: &'a Link,
+    pub job: &'a Job,
+    pub request: &'a Request,
+    pub record: &'a Record,
+    pub phases: &'a [PhaseCost],
+    pub findings: &'a Findings,
+    pub numbers: &'a Diagnostics,
+    /// Where the numbers are as JSON.
+    pub json: String,
+}
+
+pub(crate) fn analysis_page(report: &Report) -> String {
+    let Report { job, record, findings, numbers, .. } = *report;
+    let sections = [
+        ("parameters", "Parameters", Some(parameters(report))),
+        (
+            "scalars",
+            "Scalar parameters",
+            (!findings.scalars.is_empty()).then(|| fields::scalars(findings)),
+        ),
+        ("responses", "Responses and observations", Some(data::series(findings, record))),
+        ("misfit", "Misfit", Some(data::misfits(numbers, &findings.innovations(record)))),
+        ("dropped", "Left out", Some(data::left_out(record))),
+        ("settings", "Settings and cost", Some(settings(report))),
+    ];
+    let sections =
+        || sections.iter().filter_map(|(id, title, body)| Some((id, title, body.as_ref()?)));
+    let body = html! {
+        (heading(job))
+        (verdict(numbers, &job.posterior))
+        (figures(numbers, record))
+        nav .contents aria-label="Contents" {
+            @for (id, title, _) in sections() { a href={ "#" (id) } { (title) } }
+            a href=(report.json) { "JSON" }
+        }
+        @for (id, title, body) in sections() { section id=(id) { h2 { (title) } (body) } }
+    };
+    page(&job.posterior, Some(report.session), false, body)
+}
+
+/// The page of an analysis that has no results to show.
+pub(crate) fn unfinished_page(session: &Link, job: &Job, request: &Request) -> String {
+    let body = html! {
+        (heading(job))
+        section .verdict.warned[job.error.is_some()].open[job.error.is_none()] {
+            h2 { "No results to show" }
+            p { (progress(job)) }
+        }
+        h2 { "Settings" }
+        (as_json(request))
+    };
+    page(&job.posterior, Some(session), !job.status.has_ended(), body)
+}
+
+fn heading(job: &Job) -> Markup {
+    html! {
+        h1 { bdi { (job.prior) } " → " bdi { (job.posterior) } }
+        p .note { (job.method) " · submitted " (job.created.format("%Y-%m-%d %H:%M UTC")) " · analysis " (job.id) }
+    }
+}
+
+fn verdict(numbers: &Diagnostics, posterior: &str) -> Markup {
+    let (warnings, untested) = (&numbers.warnings, numbers.posterior.is_none());
+    html! {
+        section #verdict .verdict.warned[!warnings.is_empty()].open[warnings.is_empty() && untested] {
+            h2 { @match (warnings.len(), untested) {
+                (0, false) => "The update looks sound",
+                (0, true) => "No warnings so far",
+                (count, _) => { "Check before you rely on this update: " (counted(count, "warning")) }
+            } }
+            @if !warnings.is_empty() { ul { @for warning in warnings.iter().take(30) {
+                li { strong { (clipped(&warning.message, 600)) } " " (warning.mend.unwrap_or_default()) }
+            } } }
+            @if untested {
+                p { "Whether the fit improved is not known yet. Send the responses of " bdi { (posterior) } ", and open this page again." }
+            } @else if warnings.is_empty() {
+                p { "The prior covers the data, the members keep their spread, and the fit shows no sign of trouble." }
+            }
+        }
+    }
+}
+
+fn figures(numbers: &Diagnostics, record: &Record) -> Markup {
+    let of = |used: usize, dropped: usize| format!("{used} of {}", used + dropped);
+    html! {
+        dl .figures {
+            div {
+                dt { "Misfit (the truth has about 1)" }
+                dd { (optional(numbers.prior.misfit)) @if let Some(after) = numbers.posterior { " → " (optional(after.misfit)) } }
+            }
+            div { dt { "Data in the prior's 95% range" } dd { (percent(numbers.prior.coverage)) } }
+            div { dt { "Observations used" } dd { (of(record.observations_used, record.dropped_observations.len())) } }
+            div { dt { "Members used" } dd { (of(record.members.len(), record.dropped_members.len())) } }
+        }
+    }
+}
+
+fn parameters(report: &Report) -> Markup {
+    let (groups, mda) = (&report.numbers.groups, report.request.settings.mda.as_ref());
+    let later_step = mda.is_some_and(|mda| mda.step > 1);
+    let headings = [
+        "Group",
+        "#Cells updated",
+        "#Change of mean, in prior std",
+        "#Variance kept",
+        "#Kept since step 1",
+    ];
+    let rows = html! {
+        @for group in groups { tr {
+            td { bdi { (group.name) } }
+            td .number { (group.updated) }
+            td .number { (number(group.mean_shift)) }
+            td .number { (percent(Some(group.variance_ratio))) }
+            @if later_step { td .number { (percent(Some(group.cumulative_variance_ratio))) } }
+        } }
+    };
+    html! {
+        (table("Change by group", &headings[..4 + usize::from(later_step)], rows))
+        (fields::maps(report.findings))
+        @if report.findings.maps.len() < report.findings.field_count {
+            p .note { "The first " (report.findings.maps.len()) " of " (report.findings.field_count) " fields are drawn." }
+        }
+    }
+}
+
+fn settings(report: &Report) -> Markup {
+    let rows = html! {
+        @for phase in report.phases { tr {
+            td { (phase.name) }
+            td .number { (format!("{:.3}", phase.seconds)) }
+            td .number { (optional((phase.peak_memory_bytes > 0).then_some(phase.peak_memory_bytes as f64 / 1e6))) }
+        } }
+    };
+    html! {
+        .panels.wide {
+            div {
+                p { "To reproduce the update, send this request under a new posterior name. The seed is " strong { (report.request.settings.seed) } "." }
+                (as_json(report.request))
+            }
+            div {
+                (table("Cost by phase", &["Phase", "#Seconds", "#Peak memory, MB"], rows))
+                @for method in &report.record.methods { details {
+                    summary { "What " (method.name) " chose and estimated" }
+                    pre { (clipped(&format!("{:#}", method.details), 20_000)) }
+                } }
+            }
+        }
+    }
+}
+
+/// The request, one field to a line.
+fn as_json(Request { prior, observations, posterior, settings, .. }: &Request) -> Markup {
+    let names =
+        serde_json::json!({"prior": prior, "observations": observations, "posterior": posterior});
+    let parts = [names, serde_json::json!(settings)];
+    let fields = parts.iter().filter_map(|part| part.as_object()).flatten();
+    let lines: Vec<_> = fields.map(|(name, value)| format!("  \"{name}\": {value}")).collect();
+    html! { pre #request { "{\n" (lines.join(",\n")) "\n}" } }
+}

@@ -1,0 +1,203 @@
+//! How the members fit the data: series, misfits, and what was left out.
+
+use maud::{Markup, html};
+use plotters::style::Color;
+
+use super::chart::{self, Axis, Ticks};
+use super::colour::{AFTER, BEFORE, DROPPED, INK, key};
+use super::table;
+use super::text::{clipped, optional, percent, rounded};
+use crate::analysis::diagnostics::{Clock, Diagnostics, Findings, KeyFit, Series};
+use crate::analysis::{DropReason, Record};
+
+const MOST_ROWS: usize = 40;
+const MOST_DOTS: usize = 300;
+const LONGEST_NAME: usize = 80;
+
+/// Innovations are plotted out to this many standard deviations.
+const FURTHEST: f64 = 5.0;
+
+pub(super) fn series(findings: &Findings, record: &Record) -> Markup {
+    let (shown, members) =
+        (findings.series.len(), findings.series.first().map_or(0, |s| s.prior.len()));
+    let dropped = !record.dropped_observations.is_empty();
+    html! {
+        p .note {
+            (key(BEFORE, "prior members"))
+            @if findings.series.iter().any(|series| !series.posterior.is_empty()) { (key(AFTER, "posterior members")) }
+            (key(INK, "observed ± 2 std"))
+            @if dropped { (key(DROPPED, "dropped")) }
+            @if members < record.members.len() { (members) " of " (record.members.len()) " members are drawn. " }
+            @if shown < findings.series_count {
+                "The " (shown) " series that the prior fits worst are shown, of " (findings.series_count) "."
+            }
+        }
+        .panels { @for series in &findings.series { (one_series(findings, series)) } }
+    }
+}
+
+fn one_series(findings: &Findings, series: &Series) -> Markup {
+    let set = &findings.sets[series.set];
+    let bar = |row: usize| [-2.0, 2.0].map(|side| set.values[row] + side * set.std[row]);
+    let (title, ticks) = match series.clock {
+        Clock::Time => ("time", Ticks::Numbers),
+        Clock::Date => ("date", Ticks::Dates),
+        Clock::Row => ("row", Ticks::Whole),
+    };
+    let x = Axis::around(title, series.positions.iter().copied()).with(ticks);
+    // A failed run's response would flatten all the others.
+    let sane = |(&y, &row): (&f64, &usize)| {
+        let tame = (y - set.values[row]).abs() < 1e5 * (set.std[row] + set.values[row].abs());
+        if tame { y } else { f64::NAN }
+    };
+    let line = |members: &[f64]| members.iter().zip(&series.rows).map(sane).collect::<Vec<_>>();
+    let lines = [&series.prior, &series.posterior]
+        .map(|side| side.iter().map(|m| line(m)).collect::<Vec<_>>());
+    let responses = lines.iter().flatten().flatten().copied();
+    let y = Axis::around("value", series.rows.iter().flat_map(|&row| bar(row)).chain(responses));
+    let caption = html! {
+        bdi { (clipped(&series.name, LONGEST_NAME)) }
+        @if series.rows.len() < series.count { span .note { " " (series.rows.len()) " of " (series.count) " points" } }
+    };
+    chart::chart(caption, [x, y], |plot| {
+        for (lines, colour) in lines.iter().zip([BEFORE, AFTER]) {
+            for line in lines {
+                match (&line[..], series.positions[0]) {
+                    (&[only], at) => plot.dot((at, only), colour.mix(0.4), 9),
+                    _ => plot.line(
+                        series.positions.iter().copied().zip(line.iter().copied()),
+                        colour.mix(0.45),
+                        2,
+                    ),
+                }
+            }
+        }
+        for (&row, &at) in series.rows.iter().zip(&series.positions) {
+            let colour = if set.is_used(row) { INK } else { DROPPED }.mix(1.0);
+            plot.line(bar(row).map(|end| (at, end)), colour, 2);
+            plot.dot((at, set.values[row]), colour, 4);
+        }
+    })
+}
+
+pub(super) fn misfits(numbers: &Diagnostics, innovations: &[f64]) -> Markup {
+    html! {
+        p .note {
+            "A misfit is the mean of (response − observed)² / std² over members and used observations. "
+            "The truth has about 1. " (key(BEFORE, "prior"))
+            @if numbers.posterior.is_some() { (key(AFTER, "posterior")) }
+        }
+        .panels.wide { (innovation_chart(innovations)) (member_chart(numbers)) }
+        h3 { "By key, worst first" }
+        (key_table(&numbers.keys))
+    }
+}
+
+fn innovation_chart(innovations: &[f64]) -> Markup {
+    let (ends, bins) = ([-FURTHEST, FURTHEST], if innovations.len() < 200 { 20 } else { 40 });
+    let heights = chart::bins(innovations, ends, bins);
+    let peak =
+        innovations.len() as f64 * 2.0 * FURTHEST / bins as f64 / std::f64::consts::TAU.sqrt();
+    let tallest = heights.iter().fold(peak.max(1.0), |tallest, &height| height.max(tallest));
+    let x = Axis::around("(observed − prior mean) / total std", ends);
+    let y = Axis { title: "observations", ends: [0.0, 1.05 * tallest], ticks: Ticks::Whole };
+    let caption =
+        html! { "The data against the prior " span .note { "(the curve is what to expect)" } };
+    chart::chart(caption, [x, y], |plot| {
+        plot.histogram(&heights, ends, BEFORE);
+        let normal = (-50..=50)
+            .map(|k| FURTHEST * f64::from(k) / 50.0)
+            .map(|z| (z, peak * (-0.5 * z * z).exp()));
+        plot.line(normal, INK.mix(1.0), 3);
+    })
+}
+
+fn member_chart(numbers: &Diagnostics) -> Markup {
+    let step = numbers.members.len().div_ceil(MOST_DOTS);
+    let mut dots = Vec::new();
+    for member in numbers.members.iter().step_by(step) {
+        let sides = [(member.misfit, BEFORE), (member.posterior_misfit, AFTER)].into_iter();
+        dots.extend(sides.filter_map(|(misfit, colour)| {
+            Some(((f64::from(member.id), misfit?.log10()), colour))
+        }));
+    }
+    let x = Axis::around("member", dots.iter().map(|dot| dot.0.0)).with(Ticks::Whole);
+    let y = misfit_axis(dots.iter().map(|dot| dot.0.1));
+    let caption =
+        html! { "By member " @if step > 1 { span .note { "one in " (step) " is shown" } } };
+    chart::chart(caption, [x, y], |plot| {
+        plot.line(x.ends.map(|end| (end, 0.0)), INK.mix(0.7), 2);
+        dots.iter().for_each(|&(point, colour)| plot.dot(point, colour.mix(0.85), 5));
+    })
+}
+
+/// An axis for logarithms of misfits, which holds the truth's and at least one more power of ten.
+pub(super) fn misfit_axis(logarithms: impl Iterator<Item = f64>) -> Axis {
+    Axis::around("misfit", logarithms.chain([0.0, 1.0])).with(Ticks::Powers)
+}
+
+fn key_table(keys: &[KeyFit]) -> Markup {
+    let latest = |key: &KeyFit| key.posterior_misfit.or(key.misfit).unwrap_or(-1.0);
+    let mut worst: Vec<_> = keys.iter().collect();
+    worst.sort_by(|a, b| latest(b).total_cmp(&latest(a)));
+    worst.truncate(MOST_ROWS);
+    let sides = |key: &KeyFit| [key.misfit, key.posterior_misfit].into_iter().flatten();
+    let longest = worst.iter().flat_map(|key| sides(key)).fold(1.0, f64::max).ln_1p();
+    let (explained, sets) =
+        (keys.iter().any(|k| k.explained.is_some()), keys.iter().any(|k| k.set != keys[0].set));
+    let headings = ["Key", "#Used", "#Prior", "#Posterior", "Misfit, on a log scale", "#Explained"];
+    let rows = html! {
+        @for key in &worst { tr {
+            td { bdi { (clipped(&key.key, LONGEST_NAME)) } @if sets { " " bdi .note { (key.set) } } }
+            td .number { (key.used) " of " (key.observations) }
+            td .number { (optional(key.misfit)) }
+            td .number { (optional(key.posterior_misfit)) }
+            td .bars { @for misfit in sides(key) {
+                span .bar style=(format!("width:{:.1}%", 100.0 * misfit.ln_1p() / longest)) {}
+            } }
+            @if explained { td .number { (percent(key.explained)) } }
+        } }
+    };
+    html! {
+        (table("Misfit by key", &headings[..5 + usize::from(explained)], rows))
+        (rest(keys.len(), "keys"))
+        @if explained { p .note { "Explained: the share of the responses' variance that the method's linear model accounts for." } }
+    }
+}
+
+pub(super) fn left_out(record: &Record) -> Markup {
+    let reason = |reason| match reason {
+        DropReason::Missing => "missing",
+        DropReason::WildResponse => "wild response",
+        DropReason::Outlier => "outlier",
+        DropReason::Collapsed => "no spread",
+    };
+    let observations = html! {
+        @for dropped in record.dropped_observations.iter().take(MOST_ROWS) { tr {
+            td { bdi {
+                @if let Some(key) = &dropped.key { (clipped(key, LONGEST_NAME)) } @else { (dropped.set) "[" (dropped.row) "]" }
+            } }
+            td { (reason(dropped.reason)) }
+            td { (rounded(&dropped.detail)) }
+        } }
+    };
+    let members = html! {
+        @for dropped in record.dropped_members.iter().take(MOST_ROWS) {
+            tr { td .number { (dropped.id) } td { (clipped(&dropped.detail, 300)) } }
+        }
+    };
+    html! {
+        @if record.dropped_observations.is_empty() { p { "Every observation was used." } } @else {
+            (table("Dropped observations", &["Observation", "Reason", "Detail"], observations))
+            (rest(record.dropped_observations.len(), "dropped observations"))
+        }
+        @if record.dropped_members.is_empty() { p { "Every member was used." } } @else {
+            (table("Members left out", &["#Member", "Reason"], members))
+            (rest(record.dropped_members.len(), "members left out"))
+        }
+    }
+}
+
+fn rest(count: usize, what: &str) -> Markup {
+    html! { @if count > MOST_ROWS { p .note { (MOST_ROWS) " of " (count) " " (what) " are shown; the JSON has them all." } } }
+}

@@ -1,1 +1,0 @@
-//! Tests of the service's pages.
