@@ -17,4 +17,6 @@ fn every_method_of_a_small_demo_fits_the_data() {
         assert!(method[3][1] < 0.25 * prior[1] && method[3][3] < prior[3], "{output}");
     }
     assert!(steps[3][2] < prior[2], "EnIF ends nearer the truth: {output}");
+    let report = std::fs::read_to_string(directory.path().join("assimilo-report.html")).unwrap();
+    assert!(report.contains("enif-4"));
 }

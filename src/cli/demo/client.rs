@@ -52,16 +52,17 @@ impl Session {
         Ok(reader.array(self.get(path, Format::Npy.media_type())?, "")?.0.into_f64())
     }
 
-    /// Submits an analysis and waits for it to succeed.
-    pub fn analyse(&self, request: &Value) -> Outcome<Value> {
+    /// Submits an analysis and waits for it to succeed. Returns its id.
+    pub fn analyse(&self, request: &Value) -> Outcome<String> {
         let mut analysis = self.post("analyses", request)?;
-        let path = format!("analyses/{}?wait=30", analysis["id"].as_str().unwrap_or_default());
+        let id = analysis["id"].as_str().unwrap_or_default().to_owned();
+        let path = format!("analyses/{id}?wait=30");
         while analysis["status"] == "queued" || analysis["status"] == "running" {
             analysis = self.get(&path, Format::Json.media_type())?.json()?;
         }
         if analysis["status"] != "succeeded" {
             return Err(format!("the analysis failed: {}", analysis["error"]["detail"]).into());
         }
-        Ok(analysis)
+        Ok(id)
     }
 }

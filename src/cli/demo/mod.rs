@@ -13,6 +13,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use ndarray::Array2;
 use rayon::prelude::*;
 use serde_json::{Value, json};
+use tokio::signal::unix::{SignalKind, signal};
 
 use super::Outcome;
 use super::serve::Background;
@@ -28,6 +29,12 @@ pub(super) struct Args {
     /// Keep the session in this directory [default: a temporary one]
     #[arg(long, env = "ASSIMILO_DATA_DIR")]
     data_dir: Option<PathBuf>,
+    /// Where to leave the report of the last EnIF step
+    #[arg(long, env = "ASSIMILO_DEMO_REPORT", default_value = "assimilo-report.html")]
+    report: PathBuf,
+    /// Stay up afterwards, for browsing, until interrupted
+    #[arg(long, env = "ASSIMILO_DEMO_KEEP")]
+    keep: bool,
     /// Cells along each side of the reservoir
     #[arg(long, env = "ASSIMILO_DEMO_SIDE", default_value_t = 60)]
     #[arg(value_parser = clap::value_parser!(u16).range(10..=500))]
@@ -83,9 +90,11 @@ pub(super) fn run(args: Args) -> Outcome {
     demo.session.upload("ensembles/prior/parameters/log_permeability", &demo.case.prior)?;
     let prior = demo.forecast("prior", &demo.case.prior)?;
     demo.print(format_args!("{:30} {:4} {prior}", "prior", 0))?;
+    let mut last_steps = Vec::new();
     for (title, prefix, method) in methods() {
-        demo.history_match(title, prefix, &method)?;
+        last_steps.push(demo.history_match(title, prefix, &method)?);
     }
+    demo.bar.finish_and_clear();
     demo.print(format_args!(
         "\nmisfit    mean squared residual over the error's variance; the truth has about 1\n\
          error     RMSE of the mean log-permeability against the truth\n\
@@ -95,7 +104,27 @@ pub(super) fn run(args: Args) -> Outcome {
         demo.bar.position(),
         methods().len() * WEIGHTS.len(),
         start.elapsed().as_secs_f64()
-    ))
+    ))?;
+
+    let page = demo.session.get(&format!("analyses/{}/report", last_steps[0]), "text/html")?;
+    let path = std::path::absolute(&args.report)?;
+    std::fs::write(&path, page.bytes()?).map_err(|error| format!("{}: {error}", path.display()))?;
+    demo.print(format_args!("\nreport: {}", path.display()))?;
+    if args.keep {
+        let link = format!("browse {}/sessions/{name} (Ctrl-C stops)", service.url());
+        until_interrupted(|| demo.print(format_args!("{link}")))?;
+    }
+    Ok(())
+}
+
+/// Calls `ready` once SIGINT and SIGTERM are caught, so that either ends the demo in good order.
+fn until_interrupted(ready: impl FnOnce() -> Outcome) -> Outcome {
+    tokio::runtime::Builder::new_current_thread().enable_io().build()?.block_on(async {
+        let mut interrupt = signal(SignalKind::interrupt())?;
+        let mut terminate = signal(SignalKind::terminate())?;
+        ready()?;
+        tokio::select! { _ = interrupt.recv() => Ok(()), _ = terminate.recv() => Ok(()) }
+    })
 }
 
 impl Demo {
@@ -115,11 +144,12 @@ impl Demo {
         Ok(Self { case, session, seed, bar })
     }
 
-    fn history_match(&self, title: &str, prefix: &str, method: &Value) -> Outcome {
-        let mut prior = "prior".to_owned();
+    /// Returns the id of the last analysis.
+    fn history_match(&self, title: &str, prefix: &str, method: &Value) -> Outcome<String> {
+        let (mut prior, mut id) = ("prior".to_owned(), String::new());
         for step in 1..=WEIGHTS.len() {
             let (posterior, start) = (format!("{prefix}-{step}"), Instant::now());
-            self.session.analyse(&json!({
+            id = self.session.analyse(&json!({
                 "prior": prior, "observations": ["wells"], "posterior": posterior,
                 "method": method, "mda": {"weights": WEIGHTS, "step": step}, "seed": self.seed,
             }))?;
@@ -132,7 +162,7 @@ impl Demo {
             self.print(format_args!("{title:30} {step:4} {scores} {seconds:8.2}"))?;
             prior = posterior;
         }
-        Ok(())
+        Ok(id)
     }
 
     /// Simulates every member, sends the responses, and scores the ensemble.
