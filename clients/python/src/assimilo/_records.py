@@ -1,0 +1,56 @@
+"""What the service says about its resources."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+Json = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A regular grid. Its cells are numbered with the first axis fastest, as in simulator files."""
+
+    shape: Sequence[int]
+    spacing: Sequence[float] | None = None
+    periodic: Sequence[bool] | None = None
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """`members` are the ids of the arrays' columns. `json` is all that the service said."""
+
+    name: str
+    members: list[int]
+    json: Json = field(repr=False)
+
+    def lacking(self, observations: str) -> list[int]:
+        """The members whose responses to this observation set have not been sent."""
+        responses = self.json.get("responses", {}).get(observations)
+        return list(self.members if responses is None else responses.get("missing_members", []))
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """An analysis, as it stood when it was read. `json` is all that the service said."""
+
+    id: str
+    status: str
+    prior: str
+    posterior: str
+    seed: int
+    json: Json = field(repr=False)
+
+    @classmethod
+    def _of(cls, json: Json) -> "Analysis":
+        return cls(json["id"], json["status"], json["prior"], json["posterior"], json["seed"], json)
+
+    @property
+    def finished(self) -> bool:
+        """Whether it has succeeded, failed or been cancelled."""
+        return self.status not in ("queued", "running")
+
+    @property
+    def record(self) -> Json:
+        """What was used, left out, chosen and changed; empty until it has succeeded."""
+        return self.json.get("record") or {}
