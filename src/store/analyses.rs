@@ -267,7 +267,12 @@ impl Store {
         products: Products,
         phases: Vec<PhaseCost>,
     ) -> Result<Status> {
-        let Products { arrays, record, fitted, attachments } = products;
+        let Products { arrays, mut record, fitted, attachments } = products;
+        // JSON has no infinity or NaN, and a record that held one could never be read back.
+        for group in &mut record.groups {
+            group.mean_shift = group.mean_shift.min(f64::MAX);
+            group.variance_ratio = group.variance_ratio.min(f64::MAX);
+        }
         let fit = fitted.as_ref().map(|draft| draft.blob.clone());
         let attached = attachments.iter().map(|(name, d)| (name.clone(), d.blob.clone())).collect();
         let (arrays, mut drafts): (Vec<_>, Vec<_>) =

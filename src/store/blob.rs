@@ -26,7 +26,8 @@ const WRITEBACK_BYTES: u64 = 1 << 20;
 /// The ending of a blob's name while it is written.
 pub(super) const STAGED: &str = ".staged";
 
-const CHUNK_BYTES: usize = 1 << 20;
+/// Small enough to stay in the cache between its checksum and its copy.
+const CHUNK_BYTES: usize = 1 << 18;
 
 /// The field by which the records find the blobs that they name. No user's name holds a slash.
 pub(super) const ID_FIELD: &str = "blob/id";

@@ -285,3 +285,26 @@ fn mda_carries_enifs_precision_even_past_a_deleted_analysis() {
         assert_eq!(session.download(&format!("/ensembles/{prior}/parameters/x")), members);
     }
 }
+
+#[test]
+fn parametric_starts_from_the_sessions_latest_fit() {
+    let server = Server::start();
+    let session = Study::new(30, 20).send(&server, "s");
+    let fit = |posterior| session.analyse(posterior, json!({"method": {"name": "parametric"}}));
+    let warm = |analysis: &Value| analysis["record"].to_string().contains(r#""warm_start":true"#);
+    let (first, _, second) = (fit("a"), session.analyse("between", json!({})), fit("b"));
+    assert_eq!((warm(&first), warm(&second)), (false, true));
+    session.delete(&format!("/analyses/{}", second["id"].as_str().unwrap())).ok();
+    assert!(!warm(&fit("c")));
+}
+
+#[test]
+fn a_record_of_absurd_changes_can_still_be_read() {
+    let server = Server::start();
+    let session = server.session("s", json!([{"name": "x", "size": 1}]));
+    session.post("/observations/data", &json!({"values": [1e160], "std": [1]})).ok();
+    session.post("/ensembles/prior/parameters/x", &json!([[0, 1e-100, 2e-100]])).ok();
+    session.post("/ensembles/prior/responses/data", &json!([[0, 1, 2]])).ok();
+    let analysis = session.wait(&session.submit("post", json!({})).json());
+    assert_eq!(analysis["record"]["groups"][0]["mean_shift"], f64::MAX, "{analysis}");
+}

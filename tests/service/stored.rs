@@ -169,7 +169,9 @@ fn what_the_first_format_wrote_opens_whole() {
         for analysis in session.get("/analyses").json()["items"].as_array().unwrap() {
             let at = format!("/analyses/{}", analysis["id"].as_str().unwrap());
             if analysis["posterior"] == "one" {
-                session.get(&format!("{at}/precision/x")).ok();
+                for view in ["precision/x", "diagnostics", "report"] {
+                    session.get(&format!("{at}/{view}")).ok();
+                }
             }
         }
         session.analyse("two", second_step());

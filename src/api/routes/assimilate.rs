@@ -14,7 +14,7 @@ use crate::api::http::json::{self, Document};
 use crate::api::{App, Content, Operation, Reply, Routes, Service};
 use crate::formats::{Edges, Limits, Observations, Triplets, from_rows};
 use crate::jobs::memory::shown;
-use crate::model::{self, Dtype, Graph, Group, ObservationSet, fail};
+use crate::model::{self, Dtype, Group, ObservationSet, fail};
 use crate::store::{Code, GridSpec, GroupSpec, Result, check_name, refuse};
 
 /// The most memory that a problem may need and still skip the queue.
@@ -152,8 +152,8 @@ impl InlineGroup {
                 group = group.with_active(&mask)?;
             }
             group.check_entries("the rows of the parameters", rows)?;
-            if let Some(Edges { edges, .. }) = self.graph {
-                let graph = Graph::from_edges(group.size(), &edges)?;
+            if let Some(edges) = self.graph {
+                let graph = edges.into_graph(&group)?;
                 group = group.with_graph(graph)?;
             }
             if let Some(points) = self.coordinates {
