@@ -67,11 +67,13 @@ impl<T: Real> RowUpdate for Increments<T> {
     }
 }
 
+/// One entry per field of the step; `None` leaves the field as it is.
+pub(crate) type FieldUpdates<'a> = Vec<Option<Box<dyn RowUpdate + 'a>>>;
+
 /// A method's result.
 #[derive(Default)]
 pub(crate) struct Update<'a> {
-    /// One entry per field of the step; `None` leaves the field as it is.
-    pub fields: Vec<Option<Box<dyn RowUpdate + 'a>>>,
+    pub fields: FieldUpdates<'a>,
     /// What the method chose and estimated, for the record.
     pub details: serde_json::Value,
     /// Sentences for the user about what went less than well.

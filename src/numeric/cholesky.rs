@@ -67,11 +67,6 @@ impl Plan {
         }
     }
 
-    /// The row of A that each step eliminates.
-    pub fn order(&self) -> Vec<usize> {
-        elimination_order(&self.0)
-    }
-
     /// Factorises a matrix with the pattern that was planned.
     pub fn factorize(self, matrix: &CsMat<f64>) -> Result<SparseCholesky, CholeskyError> {
         let symbolic = self.0;
@@ -96,10 +91,6 @@ impl Plan {
     }
 }
 
-fn elimination_order(symbolic: &SymbolicCholesky<usize>) -> Vec<usize> {
-    symbolic.perm().map_or_else(|| (0..symbolic.nrows()).collect(), |p| p.arrays().0.to_vec())
-}
-
 impl SparseCholesky {
     /// Factorises a symmetric matrix that holds both triangles.
     pub fn new(matrix: &CsMat<f64>) -> Result<Self, CholeskyError> {
@@ -122,7 +113,8 @@ impl SparseCholesky {
 
     /// The row of A that each step eliminated.
     pub fn order(&self) -> Vec<usize> {
-        elimination_order(&self.symbolic)
+        let permuted = self.symbolic.perm().map(|order| order.arrays().0.to_vec());
+        permuted.unwrap_or_else(|| (0..self.symbolic.nrows()).collect())
     }
 
     /// Visits the non-zero entries (row, column, value) of L, numbered by step, column by column

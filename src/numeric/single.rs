@@ -161,11 +161,15 @@ impl WithSimd for Combine<'_> {
                 &rows[2 * count..][..count],
                 &rows[3 * count..][..count],
             ];
+            let [a, b, c, d] = *weights;
+            let weights =
+                [simd.splat_f32s(a), simd.splat_f32s(b), simd.splat_f32s(c), simd.splat_f32s(d)];
             for at in 0..count {
+                let mut sum = out[at];
                 for row in 0..GROUP {
-                    out[at] =
-                        simd.mul_add_e_f32s(rows[row][at], simd.splat_f32s(weights[row]), out[at]);
+                    sum = simd.mul_add_e_f32s(rows[row][at], weights[row], sum);
                 }
+                out[at] = sum;
             }
         }
         for row in grouped..self.weights.len() {

@@ -1,1 +1,47 @@
-//! Tests of the service's methods.
+//! Every method through the REST routes.
+
+use assimilo::analysis::{self, Problem};
+use assimilo::model::{Fitted, Grid, Group, ObservationSet};
+use ndarray::s;
+use serde_json::json;
+
+use crate::server::Server;
+use crate::study::{STD, Study, VALUES};
+use crate::support::{self, dense};
+
+#[test]
+fn every_method_runs_an_mda_schedule_exactly_as_the_library_does() {
+    let (server, study) = (Server::start(), Study::new(24, 40));
+    let group = Group::on_grid("x", Grid::new(&[24]).unwrap());
+    let set = ObservationSet::new("data", VALUES.into(), STD.into()).unwrap();
+    let misfit = |members: &ndarray::Array2<f64>| {
+        dense::norm(&(&members.slice(s![..3, ..]) - &dense::column(ndarray::aview1(&VALUES))))
+    };
+    for name in ["enkf", "enif", "model_based", "parametric", "transport_map"] {
+        let session = study.send(&server, name);
+        let (mut members, mut fitted, mut prior) =
+            (study.prior.clone(), None::<Fitted>, "prior".to_owned());
+        for step in 1..=2 {
+            let settings = json!({"method": {"name": name}, "mda": {"weights": [2, 1], "step": step}, "seed": 1});
+            let problem =
+                Problem::new().group(&group, &members).observed(&set, members.slice(s![..3, ..]));
+            let problem = fitted.iter().fold(problem, Problem::previous);
+            let mut expected =
+                analysis::update(&problem, &support::settings(settings.clone())).unwrap();
+            (members, fitted) = (expected.groups.remove(0).into_f64(), Some(expected.fitted));
+
+            let (mut request, posterior) = (settings, format!("step-{step}"));
+            request["prior"] = prior.into();
+            session.analyse(&posterior, request);
+            assert_eq!(
+                session.download(&format!("/ensembles/{posterior}/parameters/x")),
+                members,
+                "{name}"
+            );
+            let responses = members.slice(s![..3, ..]).to_owned();
+            session.upload(&format!("/ensembles/{posterior}/responses/data"), &responses).ok();
+            prior = posterior;
+        }
+        assert!(misfit(&members) < 0.7 * misfit(&study.prior), "{name}");
+    }
+}

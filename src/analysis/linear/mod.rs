@@ -33,7 +33,7 @@ use self::model::Rows;
 use self::solve::System;
 use super::field::{Field, Sample};
 use super::method::Size;
-use super::step::{RowUpdate, Step, Update};
+use super::step::{FieldUpdates, RowUpdate, Step, Update};
 use crate::model::{Dtype, Result, fail};
 use crate::numeric::dense::Real;
 use crate::numeric::factor::Factor;
@@ -161,7 +161,7 @@ fn solve<'a, T: Real>(
     fields: &[(String, Vec<u32>)],
     innovations: ArrayView2<f64>,
     route: Route,
-) -> Result<(Vec<Option<Box<dyn RowUpdate + 'a>>>, Value)> {
+) -> Result<(FieldUpdates<'a>, Value)> {
     let known = step.fields.iter().all(|field| field.group.precision().is_some());
     let tolerance = if known { KNOWN_PRIOR_TOLERANCE } else { TOLERANCE };
     let solution = system.solve::<T>(innovations, (route, tolerance), step.monitor)?;

@@ -13,7 +13,7 @@ use crate::numeric::{single, vectorized};
 
 /// Features are numbered with all fields' sites first, then each field's tiers of averages.
 pub(in crate::analysis::linear) struct Features<'a> {
-    pub blocks: Vec<Block<'a>>,
+    pub(super) blocks: Vec<Block<'a>>,
     pub sites: usize,
     /// Each field's places, where they are asked for and it has any.
     points: Vec<Option<Points>>,

@@ -1,0 +1,47 @@
+"""Runs one analysis on a service of its own, and measures it."""
+
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import assimilo
+
+BINARY = Path(__file__).parents[2] / "target/release/assimilo"
+
+METHODS: dict[str, dict[str, Any]] = {
+    "enkf": {"name": "enkf"},
+    "adaptive": {"name": "enkf", "localization": {"kind": "adaptive"}},
+    "enif": {"name": "enif"},
+}
+
+
+@dataclass
+class Service:
+    client: assimilo.Client
+    process_id: int
+
+    def measure(self, session: assimilo.Session, method: Mapping[str, Any]) -> str:
+        """Updates `prior` on `data` into `posterior`. The time includes the durable write."""
+        start = time.perf_counter()
+        session.analyse("prior", "data", "posterior", method, screening=False, progress=False)
+        seconds = time.perf_counter() - start
+        status = Path(f"/proc/{self.process_id}/status").read_text().split()
+        return f"{seconds:7.2f} s  peak {int(status[status.index('VmHWM:') + 1]) >> 10} MiB"
+
+
+@contextmanager
+def serve(binary: Path) -> Iterator[Service]:
+    with tempfile.TemporaryDirectory() as data:
+        flags = ["--listen", "127.0.0.1:0", "--data-dir", data, "--log", "error"]
+        with subprocess.Popen([str(binary), "serve", *flags], stdout=subprocess.PIPE) as process:
+            try:
+                assert process.stdout is not None
+                url = process.stdout.readline().decode().split()[-1]
+                yield Service(assimilo.Client(url), process.pid)
+            finally:
+                process.kill()
