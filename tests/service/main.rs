@@ -10,6 +10,7 @@ mod files;
 mod limits;
 mod methods;
 mod pages;
+mod readme;
 mod refusals;
 mod resources;
 mod server;
