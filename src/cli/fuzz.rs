@@ -93,18 +93,39 @@ pub fn archive(bytes: &[u8]) -> bool {
 mod tests {
     use std::fs;
 
-    /// The seeds include every input that once failed.
+    use rand::{RngExt, SeedableRng};
+
+    /// The seeds include every input that once failed. `ASSIMILO_MUTANTS` asks for more mutants.
     #[test]
-    fn every_seed_passes() {
+    fn every_seed_and_some_mutants_pass() {
         assert!(super::archive(&[0, 0, 0]), "the sample itself is taken");
+        let mutants = std::env::var("ASSIMILO_MUTANTS").map_or(30, |count| count.parse().unwrap());
         for target in ["npy", "npz", "json", "csv", "grdecl", "archive"] {
-            for seed in fs::read_dir(format!("fuzz/seeds/{target}")).unwrap() {
-                let bytes = fs::read(seed.unwrap().path()).unwrap();
-                match target {
-                    "archive" => drop(super::archive(&bytes)),
-                    _ => super::file(target, &bytes),
+            for path in fs::read_dir(format!("fuzz/seeds/{target}")).unwrap() {
+                let seed = fs::read(path.unwrap().path()).unwrap();
+                for bytes in (0..mutants).map(|number| mutant(&seed, number)).chain([seed.clone()])
+                {
+                    let passed = std::panic::catch_unwind(|| match target {
+                        "archive" => drop(super::archive(&bytes)),
+                        _ => super::file(target, &bytes),
+                    });
+                    assert!(passed.is_ok(), "{target}: {}", bytes.escape_ascii());
                 }
             }
         }
+    }
+
+    fn mutant(seed: &[u8], number: u64) -> Vec<u8> {
+        let (mut rng, mut bytes) = (rand_chacha::ChaCha8Rng::seed_from_u64(number), seed.to_vec());
+        for _ in 0..rng.random_range(1..4) {
+            let (at, other) = (rng.random_range(0..bytes.len()), rng.random_range(0..seed.len()));
+            match rng.random_range(0..4) {
+                0 => bytes[at] = rng.random(),
+                1 => bytes[at] = seed[other],
+                2 if bytes.len() > 1 => drop(bytes.remove(at)),
+                _ => drop(bytes.splice(at..at, seed[other..].iter().copied().take(8))),
+            }
+        }
+        bytes
     }
 }
