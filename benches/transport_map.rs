@@ -1,5 +1,9 @@
 //! One analysis of a forecaster's loop and of a reservoir study, beside `enkf`.
 
+#[cfg(feature = "service")]
+#[allow(dead_code)]
+#[path = "../tests/service/server.rs"]
+mod server;
 #[path = "../tests/support/mod.rs"]
 mod support;
 #[path = "../tests/transport_map/twin.rs"]
@@ -41,9 +45,33 @@ fn reservoir(criterion: &mut Criterion) {
     }
 }
 
+/// What `/v1/assimilate` adds to the library call. The client's own JSON is left out.
+#[cfg(feature = "service")]
+fn one_request(criterion: &mut Criterion) {
+    let x = support::normals(&mut support::rng(1), 40, 40);
+    let state = Group::new("state", 40).unwrap();
+    let set = ObservationSet::new("seen", vec![0.1; 40], vec![1.0; 40]).unwrap();
+    let settings = support::settings(json!({"method": {"name": "enkf"}}));
+    let rows: Value = x.rows().into_iter().map(|row| row.to_vec()).collect();
+    let body = json!({
+        "groups": [{"name": "state", "parameters": rows}],
+        "observations": [{"name": "seen", "values": set.values(), "std": set.std(), "responses": rows}],
+        "method": {"name": "enkf"}, "screening": false,
+    });
+    let (server, body) = (server::Server::start(), body.to_string());
+    let mut group = criterion.benchmark_group("enkf, 40 x 40");
+    let library = || support::update((&state, &x), (&set, Some(&x)), None, &settings);
+    group.bench_function("library", |bencher| bencher.iter(library));
+    let request = || server.post_as("/v1/assimilate", "application/json", body.as_str()).ok();
+    group.bench_function("request", |bencher| bencher.iter(request));
+}
+
+#[cfg(not(feature = "service"))]
+fn one_request(_: &mut Criterion) {}
+
 criterion_group! {
     name = benches;
     config = Criterion::default().sample_size(10);
-    targets = hard_lorenz96, reservoir
+    targets = hard_lorenz96, reservoir, one_request
 }
 criterion_main!(benches);

@@ -10,6 +10,7 @@ use crate::analysis::diagnostics::{Findings, Map, Well};
 
 /// The one map that is pale enough to carry the wells' names.
 const CHANGE: &str = "Change of the mean";
+const AXIS_NAMES: [&str; 4] = ["x", "y", "z", "fourth axis"];
 const MOST_NAMED_WELLS: usize = 30;
 
 /// The room below a map for its colour bar.
@@ -97,14 +98,15 @@ fn panel(
     // True to scale, unless that makes a sliver.
     let aspect = ((y.ends[1] - y.ends[0]) / (x.ends[1] - x.ends[0])).clamp(0.3, 1.8);
     let height = (f64::from(width) * aspect) as u32;
-    let axes = [("x", x), ("y", y)].map(|(title, ruler)| Axis {
-        title,
+    let axes = [x, y].map(|ruler| Axis {
+        title: AXIS_NAMES[ruler.axis],
         ends: ruler.ends,
         ticks: Ticks::Numbers,
     });
     let share = |axis: usize, well: &Well| {
         let [low, high] = map.axes[axis].ends;
-        Some((well.place[axis] - low) / (high - low)).filter(|share| (0.0..=1.0).contains(share))
+        Some((well.place.get(map.axes[axis].axis)? - low) / (high - low))
+            .filter(|share| (0.0..=1.0).contains(share))
     };
     let place = |well: &Well| {
         let (across, up) = (share(0, well)?, share(1, well)?);
@@ -151,7 +153,10 @@ fn profile(map: &Map) -> Markup {
     };
     let (lower, middle, upper) = (band(-1.0), band(0.0), band(1.0));
     let change = along(&|at| map.mean_change[at]);
-    let x = Axis::around(if map.placed { "x" } else { "parameter" }, map.axes[0].ends);
+    let x = Axis::around(
+        if map.placed { AXIS_NAMES[map.axes[0].axis] } else { "parameter" },
+        map.axes[0].ends,
+    );
     let values = Axis::around("value", lower.iter().chain(&upper).flatten().map(|point| point.1));
     let changes = Axis::around("change", change.iter().flat_map(|point| [point.1, -point.1]));
     let caption = html! { "Mean ± std " span .note { (colour::key(BEFORE, "prior")) (colour::key(AFTER, "posterior")) } };

@@ -16,6 +16,8 @@ const POINTS_PER_PIXEL: usize = 2;
 /// Equal pixels along an axis.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Ruler {
+    /// Which of the group's axes it is.
+    pub axis: usize,
     pub pixels: usize,
     /// The outer edges of the first and the last.
     pub ends: [f64; 2],
@@ -55,7 +57,7 @@ pub(crate) struct Map {
 pub(super) struct Canvas<'a> {
     group: &'a Group,
     map: Map,
-    /// Cells along the first two axes of a grid.
+    /// Cells along the two axes of a grid that are drawn.
     cells: [u32; 2],
     /// Each layer's place among those kept.
     slots: Vec<Option<usize>>,
@@ -66,10 +68,11 @@ impl<'a> Canvas<'a> {
     /// A canvas of at most about `budget` pixels.
     pub fn new(group: &'a Group, budget: usize) -> Self {
         let grid = group.grid().filter(|_| group.coordinates().is_none());
-        let length = |axis| {
-            grid.map_or([group.size(), 1][axis], |grid| *grid.shape().get(axis).unwrap_or(&1))
-        };
-        let cells = [length(0), length(1)];
+        let shape = grid.map_or(vec![group.size()], |grid| grid.shape().to_vec());
+        // Axes of one cell are passed over, so that a cross-section is drawn as one.
+        let mut long = (0..shape.len()).filter(|&axis| shape[axis] > 1);
+        let drawn = [long.next(), long.next()];
+        let cells = drawn.map(|axis| axis.map_or(1, |axis| shape[axis]));
         let layer_count = group.size() / (cells[0] * cells[1]);
         // A few layers at least are worth more than the finest detail in one.
         let side = (budget / layer_count.min(8)).isqrt().min(MOST_SIDE);
@@ -78,13 +81,17 @@ impl<'a> Canvas<'a> {
                 let plane = points.ncols() > 1;
                 let bins = (group.active_count() / POINTS_PER_PIXEL).max(16);
                 let pixels = if plane { bins.isqrt() } else { bins }.min(side);
-                let along = |axis| Ruler { pixels, ends: extent(points.column(axis).iter()) };
-                [along(0), if plane { along(1) } else { Ruler { pixels: 1, ends: [0.0, 1.0] } }]
+                let along = |axis| Ruler { axis, pixels, ends: extent(points.column(axis).iter()) };
+                [
+                    along(0),
+                    if plane { along(1) } else { Ruler { axis: 1, pixels: 1, ends: [0.0, 1.0] } },
+                ]
             }
-            None => [0, 1].map(|axis| {
+            None => [0, 1].map(|k| {
+                let axis = drawn[k].unwrap_or(k);
                 let step = grid.and_then(|grid| grid.spacing().get(axis)).unwrap_or(&1.0);
-                let pixels = cells[axis].div_ceil(cells[axis].div_ceil(side));
-                Ruler { pixels, ends: [-0.5 * step, (cells[axis] as f64 - 0.5) * step] }
+                let pixels = cells[k].div_ceil(cells[k].div_ceil(side));
+                Ruler { axis, pixels, ends: [-0.5 * step, (cells[k] as f64 - 0.5) * step] }
             }),
         };
         let pixels = axes[0].pixels * axes[1].pixels;

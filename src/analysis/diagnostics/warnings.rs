@@ -84,8 +84,8 @@ fn outside(innovations: &[f64]) -> Option<Warning> {
         warning(
             "data_outside_prior",
             format!("{far} of {all} observations lie more than {FAR} standard deviations from what the prior predicts."),
-            "Check their units, times and errors. If those are right, widen the prior or add the \
-             parameters that the model lacks.",
+            "Check their units, times and errors. If those are right and no earlier step has \
+             collapsed the ensemble, widen the prior or add the parameters that the model lacks.",
         )
     })
 }

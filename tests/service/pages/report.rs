@@ -76,7 +76,7 @@ fn a_large_report_is_downsampled_to_under_two_megabytes_and_says_so() {
 fn any_units_and_any_geometry_can_be_drawn() {
     let server = Server::start();
     let groups = json!([
-        {"name": "tiny", "grid": {"shape": [4, 5]}}, {"name": "line", "grid": {"shape": [20]}},
+        {"name": "tiny", "grid": {"shape": [4, 1, 5]}}, {"name": "line", "grid": {"shape": [20]}},
         {"name": "points", "size": 20}, {"name": "huge", "size": 20}, {"name": "same", "grid": {"shape": [5, 4]}},
     ]);
     let (session, x) = (server.session("s", groups), normals(&mut rng(1), 20, 2));
@@ -105,6 +105,7 @@ fn any_units_and_any_geometry_can_be_drawn() {
     assert!(!text.contains("NaN") && !text.contains("inf\n"));
     for words in [
         "Map of tiny",
+        "\nz\n",
         "Map of points",
         "Map of same",
         "Mean ± std",

@@ -13,7 +13,7 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
 
 MARKUP = "<script>alert(1)<b>"
-QUOTED = "\"it's\" & <img src=x>"
+QUOTED = '"it\'s" & <img src=x>'
 FOREIGN = "скважина 油井 بئر"
 KEY = f"WOPR:</svg>{MARKUP}</script>"
 
@@ -22,7 +22,15 @@ KEY = f"WOPR:</svg>{MARKUP}</script>"
 def demo(tmp_path_factory):
     """The address of a service that has run the demo, and the demo's saved report."""
     report = tmp_path_factory.mktemp("demo") / "report.html"
-    command = ["target/debug/assimilo", "demo", "--side", "12", "--members", "20", "--keep"]
+    command = [
+        "target/debug/assimilo",
+        "demo",
+        "--side",
+        "12",
+        "--members",
+        "20",
+        "--keep",
+    ]
     with subprocess.Popen([*command, "--report", report], stdout=subprocess.PIPE, text=True) as run:
         try:
             line = next(line for line in run.stdout if line.startswith("browse "))
@@ -68,7 +76,10 @@ def call(url, body=None):
 def layered(demo):
     """The report of a study on three layers, in which every name is awkward."""
     service, draw = demo[0], random.Random(1).gauss
-    groups = [{"name": QUOTED, "grid": {"shape": [4, 3, 3]}}, {"name": MARKUP, "size": 2}]
+    groups = [
+        {"name": QUOTED, "grid": {"shape": [4, 3, 3]}},
+        {"name": MARKUP, "size": 2},
+    ]
     call(f"{service}/v1/sessions", {"name": MARKUP, "groups": groups})
     session = f"{service}/v1/sessions/{quote(MARKUP)}"
     data = {
@@ -116,8 +127,10 @@ def test_every_link_leads_to_a_page(browser, demo, layered):
 
 def test_the_layer_changes_by_mouse_and_by_keyboard(browser, layered):
     def shown():
-        images = select(browser, "image.layer")
-        return [image.get_dom_attribute("class") for image in images if image.rect["width"]]
+        script = """return [...document.querySelectorAll('image.layer')]
+            .filter(image => image.getBoundingClientRect().width > 0)
+            .map(image => image.getAttribute('class'))"""
+        return browser.execute_script(script)
 
     browser.get(layered)
     assert shown() == ["layer l0"] * 4
@@ -125,7 +138,9 @@ def test_the_layer_changes_by_mouse_and_by_keyboard(browser, layered):
     assert shown() == ["layer l2"] * 4
 
     browser.get(layered)
-    webdriver.ActionChains(browser).send_keys(Keys.TAB * (len(select(browser, "nav a")) + 1)).perform()
+    # The links come first, then the table of groups, then the layers.
+    tabs = Keys.TAB * (len(select(browser, "nav a")) + 2)
+    webdriver.ActionChains(browser).send_keys(tabs).perform()
     assert browser.switch_to.active_element == select(browser, "input:checked")[0]
     browser.switch_to.active_element.send_keys(Keys.ARROW_RIGHT)
     assert shown() == ["layer l1"] * 4
@@ -134,7 +149,10 @@ def test_the_layer_changes_by_mouse_and_by_keyboard(browser, layered):
 def test_names_show_as_text(browser, demo, layered):
     browser.get(f"{demo[0]}/")
     assert QUOTED in text(browser)
-    for link, names in [(MARKUP, [MARKUP, QUOTED, FOREIGN]), (FOREIGN, [KEY, QUOTED, FOREIGN])]:
+    for link, names in [
+        (MARKUP, [MARKUP, QUOTED, FOREIGN]),
+        (FOREIGN, [KEY, QUOTED, FOREIGN]),
+    ]:
         assert not select(browser, "script, img, b")
         browser.find_element(By.LINK_TEXT, link).click()
         assert all(name in text(browser) for name in names)
