@@ -18,7 +18,7 @@ use assimilo::model::{Fitted, Grid, Group, ObservationSet};
 use ndarray::{Array1, Array2, Axis, array, s};
 use rand_chacha::ChaCha8Rng;
 use serde_json::{Value, json};
-use support::fields::{GaussianField, matern32};
+use support::fields::{GaussianField, exponential};
 use support::{dense, normals};
 
 const SHAPE: [usize; 2] = [40, 22];
@@ -48,7 +48,7 @@ fn deposit(thickness: &mut Array2<f64>, lobes: &GaussianField, rng: &mut ChaCha8
 fn filter(method: Option<&Value>, seed: u64) -> Array1<f64> {
     let group = Group::on_grid("thickness", Grid::new(&SHAPE).unwrap());
     let (lobes, mut rng) =
-        (GaussianField::new(&SHAPE, matern32(&[20.0, 14.0], 0.0)), support::rng(seed));
+        (GaussianField::new(&SHAPE, exponential(&[20.0, 14.0], 0.0)), support::rng(seed));
     // The truth is the first column.
     let (mut all, mut fitted) = (Array2::zeros((group.size(), 1 + MEMBERS)), Fitted::default());
     for step in 0..STEPS {

@@ -76,6 +76,19 @@ fn three_ranges_are_found_on_a_masked_grid() {
 }
 
 #[test]
+fn layers_that_are_almost_copies_of_each_other_converge() {
+    let layer = GaussianField::new(&[20, 18], exponential(&[10.0, 4.0], 0.6));
+    let (mut rng, mut members) = (rng(1), Array2::zeros((0, 20)));
+    let shared = layer.sample(&mut rng, 20);
+    for _ in 0..4 {
+        members.append(Axis(0), (&shared + &normals(&mut rng, 360, 20) * 0.3).view()).unwrap();
+    }
+    let fit = fitted(&lattice(&[20, 18, 4]), &members, json!({"variance": "stationary"}));
+    assert!(fit["estimates"]["range_1"].as_f64().unwrap() > 100.0, "{fit}");
+    assert_recovered(&fit, &[("range_2", 10.0), ("range_3", 4.0)]);
+}
+
+#[test]
 fn every_family_is_recovered_on_scattered_points() {
     let mut rng = rng(1);
     let mut points = Array2::from_shape_simple_fn((250, 2), || rng.random_range(0.0..1000.0));

@@ -112,7 +112,11 @@ impl Neighbourhoods {
             seen_from[site] = site;
             let mut next = 0;
             while next < queue.len().min(SEARCH_PER_NEIGHBOUR * count) && found.len() < count {
-                for &other in graph.neighbours(queue[next]).iter().rev() {
+                // A hub has more neighbours than any search could use.
+                let all = graph.neighbours(queue[next]);
+                let middle = all.partition_point(|&other| (other as usize) < site);
+                let end = all.len().min(middle + SEARCH_PER_NEIGHBOUR * count);
+                for &other in all[middle.saturating_sub(2 * count)..end].iter().rev() {
                     if std::mem::replace(&mut seen_from[other as usize], site) != site {
                         if (other as usize) < site {
                             found.push(other);

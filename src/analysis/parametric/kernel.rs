@@ -1,7 +1,8 @@
 //! A stationary covariance function and its parameters.
 //!
 //! The covariance at a lag is variance ((1 - nugget) rho(|A lag|) + nugget [same site]), where A is
-//! a positive diagonal times a unit lower triangle, times a diagonal that takes out the units.
+//! a unit lower triangle times a positive diagonal. Scaling each axis before the shear keeps the
+//! shears of order 1, however much the axes' ranges differ.
 
 use ndarray::Array2;
 
@@ -42,7 +43,6 @@ pub(super) struct Kernel<'a> {
     nugget: f64,
     /// A.
     pub metric: Metric,
-    decays: Lag,
 }
 
 impl<'a> Family<'a> {
@@ -90,26 +90,25 @@ impl<'a> Family<'a> {
         parameters
     }
 
-    fn metric(&self, parameters: &[f64]) -> (Metric, Lag) {
+    fn metric(&self, parameters: &[f64]) -> Metric {
         let shared = self.space.axes().first().filter(|_| !self.options.anisotropy).copied();
         let decays: Lag = std::array::from_fn(|i| parameters[DECAYS + shared.unwrap_or(i)].exp());
         let mut metric = Metric::diagonal(std::array::from_fn(|i| decays[i] / self.units[i]));
         for (shear, (i, j)) in parameters[SHEARS..].iter().zip(PAIRS) {
-            metric.matrix[i][j] = decays[i] * shear / self.units[j];
+            metric.matrix[i][j] = shear * metric.matrix[j][j];
         }
-        (metric, decays)
+        metric
     }
 
     pub fn kernel(&self, parameters: &[f64]) -> Kernel<'_> {
         let correlation = Correlation::new(&self.options.covariance, parameters[SMOOTH].exp());
         let (variance, nugget) = (parameters[VARIANCE].exp(), parameters[NUGGET]);
-        let (metric, decays) = self.metric(parameters);
-        Kernel { family: self, correlation, variance, nugget, metric, decays }
+        Kernel { family: self, correlation, variance, nugget, metric: self.metric(parameters) }
     }
 
     /// The ranges in the user's lengths, longest first, and their directions.
     pub fn principal_axes(&self, parameters: &[f64]) -> Vec<(f64, Vec<f64>)> {
-        let (axes, metric) = (self.space.axes(), self.metric(parameters).0);
+        let (axes, metric) = (self.space.axes(), self.metric(parameters));
         let a = Array2::from_shape_fn((axes.len(), axes.len()), |(i, j)| {
             metric.matrix[axes[i]][axes[j]] / self.space.spacing[axes[j]]
         });
@@ -151,7 +150,7 @@ impl Kernel<'_> {
     /// Fills in the lower triangle of the covariance of sites at these positions, in rows. Each
     /// entry of `slopes`, if it is given, gets the derivatives by the free parameters.
     pub fn fill(&self, positions: &[Lag], matrix: &mut [f64], mut slopes: Option<&mut Vec<f64>>) {
-        let Family { space, free, units, options } = self.family;
+        let (Family { space, free, options, .. }, a) = (self.family, &self.metric.matrix);
         let shared = self.variance * (1.0 - self.nugget);
         for (i, row) in matrix.chunks_exact_mut(positions.len()).enumerate() {
             for (j, entry) in row[..=i].iter_mut().enumerate() {
@@ -168,10 +167,14 @@ impl Kernel<'_> {
                     NUGGET => -self.variance * value.rho,
                     SMOOTH => shared * value.by_smoothness,
                     DECAYS..SHEARS if !options.anisotropy => outwards * square,
-                    DECAYS..SHEARS => outwards * scaled[p.at - DECAYS].powi(2),
+                    DECAYS..SHEARS => {
+                        let axis = p.at - DECAYS;
+                        let along: f64 = a.iter().zip(scaled).map(|(row, y)| row[axis] * y).sum();
+                        outwards * along * lag[axis]
+                    }
                     _ => {
                         let (row, column) = PAIRS[p.at - SHEARS];
-                        outwards * scaled[row] * self.decays[row] * lag[column] / units[column]
+                        outwards * scaled[row] * a[column][column] * lag[column]
                     }
                 }));
             }

@@ -10,6 +10,10 @@ use crate::numeric::dense::Cholesky;
 /// which puts it within 0.05 standard errors of the maximum.
 const DECREMENT: f64 = 2.5e-3;
 
+/// Where the data do not determine some parameters, as with white noise, the likelihood has no
+/// peak but a flat ridge. The fit is on it once this many steps together gain no more than this.
+const RIDGE: (usize, f64) = (4, 0.2);
+
 /// A gain below this share of the log-likelihood cannot be told from round-off.
 const ROUND_OFF: f64 = 1e-9;
 
@@ -68,10 +72,14 @@ pub(super) fn maximise(
     let Some(mut best) = first.transpose()? else {
         fail!(Numerical, "the likelihood is not finite at the start; check the coordinates");
     };
+    let mut values = Vec::new();
     loop {
         let step = best.step(free);
         let decrement = step.dot(&best.score.gradient);
-        best.converged = decrement < DECREMENT.max(ROUND_OFF * best.score.value.abs());
+        let earlier = values.iter().rev().nth(RIDGE.0 - 1);
+        let flat = earlier.is_some_and(|earlier| best.score.value - earlier < RIDGE.1);
+        values.push(best.score.value);
+        best.converged = flat || decrement < DECREMENT.max(ROUND_OFF * best.score.value.abs());
         if best.converged || best.iterations == max_iterations {
             return Ok(best);
         }
