@@ -91,7 +91,7 @@ class Problem:
         if rows <= 2000:
             weights = scipy.linalg.solve([system @ unit for unit in np.eye(rows)], innovations).T
         else:
-            weights = [cg(system, column, rtol=1e-8)[0] for column in innovations.T]
+            weights = np.array([cg(system, column, rtol=1e-8)[0] for column in innovations.T])
         return self.prior + np.stack([self._cross(column) for column in weights], axis=1)
 
 

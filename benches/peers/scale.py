@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import scipy.signal
-import scipy.sparse as sp
 from numpy.typing import NDArray
 from problems import Shape, blur, well_boxes
 from service import BINARY, METHODS, serve
@@ -48,7 +47,7 @@ def main() -> None:
         operator = blur(shape[:2]) if dense else well_boxes(rng, shape, 25)
         with tempfile.TemporaryDirectory() as scratch:
             file = Path(scratch, "members.npy")
-            responses = sp.csr_array(operator, dtype=np.float32) @ write_members(shape, file)
+            responses = operator.astype(np.float32) @ write_members(shape, file)
             std = np.full(len(responses), 0.5)
             values = responses[:, 0] + std * rng.standard_normal(len(std))
             for method in args.methods:

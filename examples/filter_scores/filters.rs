@@ -26,9 +26,9 @@ pub struct Filter {
 }
 
 pub fn all() -> [Filter; 5] {
-    let letkf = |inflation: f64, rotate: bool| {
+    let letkf = |inflation: f64| {
         let localization = json!({"kind": "distance", "half_width": 7.3});
-        json!({"name": "enkf", "update": "square_root", "localization": localization, "inflation": inflation, "rotate": rotate})
+        json!({"name": "enkf", "update": "square_root", "localization": localization, "inflation": inflation, "rotate": true})
     };
     let stochastic = Filter {
         name: "Lorenz-96, stochastic, 40 members",
@@ -56,7 +56,7 @@ pub fn all() -> [Filter; 5] {
             name: "Lorenz-96, LETKF, 7 members",
             recorded: 0.22,
             members: 7,
-            method: letkf(1.04, true),
+            method: letkf(1.04),
             ..base()
         },
         Filter {
@@ -78,7 +78,7 @@ pub fn all() -> [Filter; 5] {
             steps_per_cycle: 8,
             observe_every: 2,
             variance: 0.5,
-            method: letkf(1.02, false),
+            method: letkf(1.02),
             ..base()
         },
     ]

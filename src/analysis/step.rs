@@ -3,7 +3,9 @@
 //! Crashed members, dropped observations, masks, constant or missing cells, transforms, bounds,
 //! units of the data and MDA inflation are all dealt with outside the methods.
 
-use ndarray::{Array2, ArrayViewMut2, s};
+use std::sync::Arc;
+
+use ndarray::{Array2, ArrayViewMut2};
 
 use super::data::Data;
 use super::field::Field;
@@ -47,21 +49,21 @@ pub(crate) trait RowUpdate: Send + Sync {
     fn apply(&self, cells: &[u32], members: ArrayViewMut2<f64>) -> Result<()>;
 }
 
-/// An update that is already worked out: site i moves by `scale[i]` times row i of `steps`.
+/// An update that is already worked out: site i moves by row `first + i` of `steps`, which several
+/// fields may share. A cell that is not listed stays as it is.
 pub(crate) struct Increments<T> {
-    /// Each site's cell.
+    /// Each site's cell, ascending.
     pub cells: Vec<u32>,
-    pub scale: Vec<f64>,
-    pub steps: Array2<T>,
+    pub first: usize,
+    pub steps: Arc<Array2<T>>,
 }
 
 impl<T: Real> RowUpdate for Increments<T> {
     fn apply(&self, cells: &[u32], mut members: ArrayViewMut2<f64>) -> Result<()> {
-        let first = self.cells.partition_point(|&cell| cell < cells[0]);
-        let steps = self.steps.slice(s![first..first + cells.len(), ..]);
-        let rows = members.rows_mut().into_iter().zip(steps.rows());
-        for ((mut row, step), scale) in rows.zip(&self.scale[first..]) {
-            row.zip_mut_with(&step, |x, &step| *x += scale * step.into());
+        for (cell, mut row) in cells.iter().zip(members.rows_mut()) {
+            if let Ok(site) = self.cells.binary_search(cell) {
+                row.zip_mut_with(&self.steps.row(self.first + site), |x, &step| *x += step.into());
+            }
         }
         Ok(())
     }

@@ -41,7 +41,6 @@ macro_rules! reader {
 impl Fitted {
     reader!(u32s, U32, u32);
     reader!(u64s, U64, u64);
-    reader!(f32s, F32, f32);
     reader!(f64s, F64, f64);
 
     pub(crate) fn has(&self, name: &str) -> bool {

@@ -201,7 +201,7 @@ fn the_smallest_problems_work() {
     for mut case in [
         Case::line(40, 1, 30),
         Case::line(1, 1, 30),
-        Case::line(40, 1, 2),
+        Case::line(40, 1, 2).known(),
         Case::line(1, 1, 2),
         repeated,
         unplaced,
@@ -216,6 +216,15 @@ fn the_smallest_problems_work() {
             let ratio = misfit(&case.update(method.clone())) / misfit(&case.prior);
             assert!(ratio < 0.9, "{method} on {:?}: {ratio}", case.prior.dim());
         }
+    }
+}
+
+#[test]
+fn two_members_cannot_tell_which_cell_was_measured_and_the_record_says_so() {
+    for name in ["enif", "model_based", "parametric"] {
+        let (update, record) = Case::line(40, 1, 2).run(json!({"method": {"name": name}}));
+        assert!(update.iter().all(|x| x.is_finite()), "{name}");
+        assert!(record.warnings.iter().any(|w| w.contains("learned from 2 members")), "{name}");
     }
 }
 

@@ -53,8 +53,8 @@ fn enif_keeps_the_update_near_the_data() {
 #[test]
 fn short_filter_runs_come_near_the_recorded_scores() {
     for filter in filters::all().iter().filter(|filter| filter.members * filter.size <= 2000) {
-        // A run this short has a standard error of some 4%.
-        let ratio = filter.rmse(800, 0) / filter.recorded;
+        // One episode of losing the truth moves the score of a run this short by several percent.
+        let ratio = filter.rmse(3000, 0) / filter.recorded;
         assert!((ratio - 1.0).abs() < 0.12, "{}: {ratio}", filter.name);
     }
 }

@@ -217,3 +217,19 @@ fn cells_pinned_by_hard_data_stay_pinned() {
     assert!(wells.dot(&moved).abs().iter().all(|&step| step < 0.02));
     assert!(dense::update_error(&(moved + &case.prior), &case.exact(), &case.prior) < 0.3);
 }
+
+#[test]
+fn a_hub_costs_no_more_than_a_chain() {
+    // Coarsening a star leaves a star, which must not go on for as many rounds as it has leaves.
+    let graph =
+        Graph::from_edges(20_000, &(0..19_999).map(|leaf| [leaf, 19_999]).collect::<Vec<_>>());
+    let group = Group::new("x", 20_000).unwrap().with_graph(graph.unwrap()).unwrap();
+    let mut prior = support::normals(&mut rng(0), 20_000, 40);
+    let hub = prior.row(19_999).to_owned();
+    prior.slice_mut(s![..19_999, ..]).scaled_add(1.0, &hub);
+    let set = assimilo::model::ObservationSet::new("hub", vec![2.0], vec![1e-3]).unwrap();
+    let settings = support::settings(json!({"method": {"name": "enif"}}));
+    let responses = hub.insert_axis(Axis(0));
+    let (update, _) = support::update((&group, &prior), (&set, Some(&responses)), None, &settings);
+    assert!((update.mean().unwrap() - 2.0).abs() < 0.2, "{:?}", update.mean());
+}

@@ -16,7 +16,8 @@ fn transformed(method: &str, group: Value) -> Value {
 #[test]
 fn a_transformed_group_is_updated_on_its_transformed_scale() {
     let case = Case::line(30, 5, 20);
-    let inverses: [(Value, fn(f64) -> f64); 3] = [
+    type Inverse = fn(f64) -> f64;
+    let inverses: [(Value, Inverse); 3] = [
         (json!({"transform": "log"}), f64::exp),
         (json!({"transform": "log10"}), |x| 10_f64.powf(x)),
         (json!({"transform": "logit", "bounds": {"min": 2.0, "max": 5.0}}), |x| {

@@ -10,6 +10,7 @@
 //! above this one's with zero innovation. That adds their H^T N^-1 H to the precision, as in
 //! appendix F of Lunde (2025), "An ensemble information filter".
 
+mod budget;
 mod errors;
 mod learn;
 mod model;
@@ -22,8 +23,7 @@ use std::sync::Arc;
 
 pub use learn::{Learner, OperatorOptions};
 pub(crate) use model::LinearModel;
-use ndarray::{Array2, ArrayView2, ArrayViewMut2, Axis, s};
-pub(crate) use operator::Operator;
+use ndarray::{Array2, ArrayView2, Axis, s};
 pub(crate) use pyramid::{LAYER_AXIS, Pyramid};
 pub(crate) use sensitivity::Sensitivity;
 use serde_json::{Value, json};
@@ -33,8 +33,8 @@ use self::model::Rows;
 use self::solve::System;
 use super::field::{Field, Sample};
 use super::method::Size;
-use super::step::{FieldUpdates, RowUpdate, Step, Update};
-use crate::model::{Dtype, Result, fail};
+use super::step::{FieldUpdates, Increments, RowUpdate, Step, Update};
+use crate::model::{Result, fail};
 use crate::numeric::dense::Real;
 use crate::numeric::factor::Factor;
 
@@ -44,6 +44,9 @@ const TOLERANCE: f64 = 1e-6;
 
 /// The same where every prior is known, and the answer can be exact.
 const KNOWN_PRIOR_TOLERANCE: f64 = 1e-11;
+
+/// More increments than this are kept in single precision, unless the answer can be exact.
+const LARGE: usize = 1 << 25;
 
 /// Fits one field's prior, in the field's own units, and says for the record what it chose. It
 /// is called for every field that has a site, whether the method updates that field or not.
@@ -59,7 +62,7 @@ pub(crate) fn update<'a>(
 ) -> Result<Update<'a>> {
     let earlier = earlier_steps(step, method)?;
     let (samples, pyramids) = load(step, earlier.as_ref())?;
-    let Sensitivity { operator, errors, explained, details, warnings } =
+    let Sensitivity { operator, errors, explained, budget, details, warnings } =
         Sensitivity::fit(step, &samples, &pyramids, options)?;
 
     let mut priors = serde_json::Map::new();
@@ -87,7 +90,7 @@ pub(crate) fn update<'a>(
     let own = step.data.innovations();
     let mut innovations = Array2::zeros((system.operator.rows(), step.members()));
     innovations.slice_mut(s![system.operator.rows() - own.nrows().., ..]).assign(&own);
-    let single = step.fields.iter().all(|field| field.source.dtype() == Dtype::F32);
+    let single = !priors_known(step) && system.prior.len() * step.members() > LARGE;
     let solve = if single { solve::<f32> } else { solve::<f64> };
     let (updates, solver) = solve(step, &system, &fields, innovations.view(), route)?;
 
@@ -99,7 +102,8 @@ pub(crate) fn update<'a>(
         "operator": details,
         "solver": solver,
     });
-    let fitted = LinearModel { fields, system, rows }.save(method);
+    let mut fitted = LinearModel { fields, system, rows }.save(method);
+    budget.save(&mut fitted);
     Ok(Update { fields: updates, details, warnings, fitted })
 }
 
@@ -110,7 +114,9 @@ pub(crate) fn memory(size: Size, parents: usize) -> u64 {
     let dense = if m <= 12_000 { 16 * m * m } else { 0 };
     // The factor, the increments or the anomalies and their averages, and each thread's vectors.
     let vectors = if m <= 2000 { 200 } else { 600 };
-    p * (16 * parents as u64 + 8 * n + 200 + threads * vectors) + dense + m * (48 * n + 20_000)
+    p * (16 * parents as u64 + 4 * n + (threads * vectors).max(3 * n + 200))
+        + dense
+        + m * (48 * n + 20_000)
 }
 
 /// The model that the MDA steps so far have built.
@@ -155,6 +161,10 @@ fn load<'a>(
     step.fields.iter().enumerate().map(load).collect()
 }
 
+fn priors_known(step: &Step) -> bool {
+    step.fields.iter().all(|field| field.group.precision().is_some())
+}
+
 fn solve<'a, T: Real>(
     step: &Step,
     system: &System,
@@ -162,35 +172,14 @@ fn solve<'a, T: Real>(
     innovations: ArrayView2<f64>,
     route: Route,
 ) -> Result<(FieldUpdates<'a>, Value)> {
-    let known = step.fields.iter().all(|field| field.group.precision().is_some());
-    let tolerance = if known { KNOWN_PRIOR_TOLERANCE } else { TOLERANCE };
+    let tolerance = if priors_known(step) { KNOWN_PRIOR_TOLERANCE } else { TOLERANCE };
     let solution = system.solve::<T>(innovations, (route, tolerance), step.monitor)?;
-    let (increments, mut first) = (Arc::new(solution.increments), 0);
+    let (steps, mut first) = (Arc::new(solution.increments), 0);
     let of_field = |(_, cells): &(String, Vec<u32>)| -> Option<Box<dyn RowUpdate>> {
         first += cells.len();
-        let (cells, increments) = (cells.clone(), increments.clone());
-        Some(Box::new(FieldIncrements { first: first - cells.len(), cells, increments }))
+        let (cells, steps) = (cells.clone(), steps.clone());
+        Some(Box::new(Increments { first: first - cells.len(), cells, steps }))
     };
     let solver = json!({ "route": solution.route, "iterations": solution.iterations });
     Ok((fields.iter().map(of_field).collect(), solver))
-}
-
-/// One field's rows of the increments.
-struct FieldIncrements<T> {
-    cells: Vec<u32>,
-    first: usize,
-    increments: Arc<Array2<T>>,
-}
-
-impl<T: Real> RowUpdate for FieldIncrements<T> {
-    fn apply(&self, cells: &[u32], mut members: ArrayViewMut2<f64>) -> Result<()> {
-        for (cell, mut row) in cells.iter().zip(members.rows_mut()) {
-            if let Ok(site) = self.cells.binary_search(cell) {
-                row.zip_mut_with(&self.increments.row(self.first + site), |x, &step| {
-                    *x += step.into()
-                });
-            }
-        }
-        Ok(())
-    }
 }

@@ -129,6 +129,10 @@ impl Pyramid {
                 }
             }
             let weights = builder.finish(graph.vertices());
+            // Around a hub, or among lone vertices, tier after tier would be almost the same.
+            if 4 * weights.rows() > 3 * graph.vertices() {
+                break;
+            }
             let edges: Vec<_> = graph.edges().map(|edge| edge.map(|v| owner[v] as usize)).collect();
             graph = Graph::from_edges(weights.rows(), &edges)?;
             self.tiers.push(Tier { source: self.tiers.len().checked_sub(1), weights });

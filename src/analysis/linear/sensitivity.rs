@@ -3,6 +3,7 @@
 use ndarray::{Array2, ArrayView2};
 use serde_json::json;
 
+use super::budget::Budget;
 use super::errors::Errors;
 use super::learn::{self, Features, Learner, OperatorOptions};
 use super::operator::Operator;
@@ -20,11 +21,12 @@ const NEGLIGIBLE: f64 = 1e-11;
 pub(crate) struct Sensitivity {
     /// From all fields' sites, one field after another and in their own units, to the data.
     pub operator: Operator,
-    /// The measurement error and the unexplained residual. Under MDA both are inflated: a
-    /// member's residual is the same at every step, so it too may count only once in all.
+    /// The measurement error and the unexplained residual, each with its MDA inflation.
     pub errors: Errors,
     /// The share of each response's variance that H explains, out of sample.
     pub explained: Vec<f64>,
+    /// For the next MDA step.
+    pub(super) budget: Budget,
     /// For the record.
     pub details: serde_json::Value,
     pub warnings: Vec<String>,
@@ -83,7 +85,8 @@ impl Sensitivity {
                 residuals.row_mut(row).fill(0.0);
             }
         }
-        let (errors, shrinkage) = Errors::new(&data.noise, residuals.view(), step.inflation);
+        let (inflation, budget) = Budget::spend(step, residuals.view());
+        let (errors, shrinkage) = Errors::new(&data.noise, residuals.view(), inflation);
         let details = json!({
             "known_rows": data.known.iter().filter(|known| **known).count(),
             "learned_rows": to_learn.len(),
@@ -91,6 +94,7 @@ impl Sensitivity {
             "entries": rows.nnz(),
             "mean_explained": explained.iter().sum::<f64>() / explained.len() as f64,
             "residual_shrinkage": shrinkage,
+            "residual_inflation": inflation,
         });
         let warning = if rows.nnz() == 0 {
             Some("no response could be related to any parameter, so the members are unchanged; check that \
@@ -100,7 +104,14 @@ impl Sensitivity {
                 format!("H was learned from {n} members, too few to check it; send the operator, or use more members")
             })
         };
-        Ok(Self { operator, errors, explained, details, warnings: warning.into_iter().collect() })
+        Ok(Self {
+            operator,
+            errors,
+            explained,
+            budget,
+            details,
+            warnings: warning.into_iter().collect(),
+        })
     }
 }
 

@@ -106,9 +106,9 @@ fn increments<'a>(
 ) -> Option<Box<dyn RowUpdate + 'a>> {
     let Part { domain, updated, sites, .. } = part;
     updated.then(|| {
-        let scale = scale[sites.clone()].to_vec();
-        let steps = changes.slice(s![.., sites]).t().as_standard_layout().into_owned();
-        Box::new(Increments { cells: domain.cells, scale, steps }) as _
+        let mut steps = changes.slice(s![.., sites.clone()]).t().as_standard_layout().into_owned();
+        steps.rows_mut().into_iter().zip(&scale[sites]).for_each(|(mut row, &scale)| row *= scale);
+        Box::new(Increments { cells: domain.cells, first: 0, steps: steps.into() }) as _
     })
 }
 
