@@ -91,7 +91,9 @@ fn field(server: &Client, side: usize) -> Client {
     let cells: Vec<_> = (0..300).map(|k| k * (side * side / 300) + k % 7).collect();
     let mut prior = normals(&mut rng(1), side * side, 100);
     // An autoregression along each axis makes it a Markov field.
-    for (step, cell) in [1, side].into_iter().flat_map(|step| (step..side * side).map(move |c| (step, c))) {
+    for (step, cell) in
+        [1, side].into_iter().flat_map(|step| (step..side * side).map(move |c| (step, c)))
+    {
         let (before, mut here) = prior.multi_slice_mut((s![cell - step, ..], s![cell, ..]));
         here.zip_mut_with(&before, |x, before| *x = 0.9 * before + 0.436 * *x);
     }
@@ -116,7 +118,10 @@ fn health() {
         times.push(1e3 * seconds(|| server.get("/healthz").ok()));
     }
     let [median, p99, worst] = [0.5, 0.99, 1.0].map(|share| quantile(times.clone(), share));
-    println!("health: {} calls, median {median:.2} ms, p99 {p99:.2} ms, worst {worst:.2} ms", times.len());
+    println!(
+        "health: {} calls, median {median:.2} ms, p99 {p99:.2} ms, worst {worst:.2} ms",
+        times.len()
+    );
 }
 
 /// Writes 10^6 x 100 doubles as an npy file, and returns its first 1,200 rows.
@@ -180,7 +185,9 @@ fn transfer() {
     }
     let [copy, up, down] = times.map(|times| quantile(times, 0.5));
     let resident = server.metric("process_resident_memory_bytes") / 1e6;
-    println!("transfer: copy {copy:.2} s, upload {up:.2} s, download {down:.2} s, {resident:.0} MB resident");
+    println!(
+        "transfer: copy {copy:.2} s, upload {up:.2} s, download {down:.2} s, {resident:.0} MB resident"
+    );
 }
 
 /// `enkf` on 10^6 cells, 100 members and 1,200 observations, from submission to its durable end.
@@ -219,7 +226,8 @@ fn direct() {
         let update = || support::update((&group, &members), (&set, None), None, &settings);
         quantile((0..2000).map(|_| 1e3 * seconds(update)).collect(), 0.5)
     });
-    let served = median(&|| drop(server.post_as("/v1/assimilate", "application/json", &*body).ok()));
+    let served =
+        median(&|| drop(server.post_as("/v1/assimilate", "application/json", &*body).ok()));
     println!("direct: library {library:.2} ms, over HTTP {served:.2} ms");
 }
 

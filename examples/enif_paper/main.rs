@@ -38,7 +38,10 @@ fn main() {
     if section("6.1", "Lorenz-96: training/test loss per member, by Markov order from 1") {
         for members in [100, 200, 500] {
             let losses = lorenz::losses(members, 12);
-            let test: Vec<_> = losses.iter().map(|loss| format!("{:.1}/{:.1}", loss.training, loss.test)).collect();
+            let test: Vec<_> = losses
+                .iter()
+                .map(|loss| format!("{:.1}/{:.1}", loss.training, loss.test))
+                .collect();
             println!("{members} members  best {}  {}", lorenz::best_order(&losses), test.join(" "));
         }
     }

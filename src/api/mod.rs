@@ -117,6 +117,6 @@ fn router(service: Arc<Service>) -> Router {
             axum::response::IntoResponse::into_response(Problem::bug())
         }))
         .layer(middleware::from_fn(http::body::close_if_unread))
-.layer(middleware::from_fn(http::telemetry::observe))
+        .layer(middleware::from_fn(http::telemetry::observe))
         .with_state(service)
 }

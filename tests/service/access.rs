@@ -154,7 +154,11 @@ fn tls_serves_with_the_given_certificate() {
     roots.add(CertificateDer::from_pem_file(CERTIFICATE).unwrap()).unwrap();
     #[allow(deprecated)]
     let provider = tokio_rustls::rustls::crypto::ring::default_provider();
-    let config = ClientConfig::builder_with_provider(provider.into()).with_safe_default_protocol_versions().unwrap().with_root_certificates(roots).with_no_client_auth();
+    let config = ClientConfig::builder_with_provider(provider.into())
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_root_certificates(roots)
+        .with_no_client_auth();
     let tls = ClientConnection::new(Arc::new(config), "localhost".try_into().unwrap()).unwrap();
     let request = b"GET /readyz HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n";
     let (mut stream, mut reply) = (StreamOwned::new(tls, server.connect()), String::new());

@@ -52,9 +52,7 @@ type Step = Option<RequestBuilder>;
 
 fn script(session: &Client, study: &Study) -> Vec<Step> {
     let upload = |path: &str, values: &Array2<f64>| {
-        Some(
-            session.request(Method::POST, path).header("content-type", NPY).body(npy(values)),
-        )
+        Some(session.request(Method::POST, path).header("content-type", NPY).body(npy(values)))
     };
     let delete = |path| Some(session.request(Method::DELETE, path));
     let member = |array: &Array2<f64>| &array.slice(s![.., ..1]) * 0.5;

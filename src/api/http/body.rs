@@ -48,7 +48,7 @@ pub(in crate::api) async fn close_if_unread(mut request: Request, next: Next) ->
 /// A body whose client is given a stock of time, which waiting drains and bytes refill.
 pub(in crate::api) struct Paced {
     body: Body,
-finished: Finished,
+    finished: Finished,
     limit: u64,
     received: u64,
     timeout: Duration,
@@ -64,7 +64,14 @@ impl Paced {
         }
         let timeout = service.limits.client_timeout;
         let finished = request.extensions().get().cloned().unwrap_or_default();
-let paced = Self { body: request.into_body(), finished, limit, received: 0, timeout, stock: timeout };
+        let paced = Self {
+            body: request.into_body(),
+            finished,
+            limit,
+            received: 0,
+            timeout,
+            stock: timeout,
+        };
         paced.check_size(paced.body.size_hint().lower()).map(|()| paced)
     }
 
@@ -84,8 +91,9 @@ let paced = Self { body: request.into_body(), finished, limit, received: 0, time
             return Err(Problem::new(StatusCode::REQUEST_TIMEOUT, "too_slow", detail));
         };
         let Some(frame) = frame else {
- self.finished.0.store(true, Ordering::Relaxed);
- return Ok(None) };
+            self.finished.0.store(true, Ordering::Relaxed);
+            return Ok(None);
+        };
         let broken = |_| Problem::of(Fault::Malformed, "the body was cut off; send it again");
         let bytes = frame.map_err(broken)?.into_data().unwrap_or_default();
         let earned = Duration::from_secs_f64(bytes.len() as f64 / SLOWEST_RATE);

@@ -22,13 +22,12 @@ impl Tls {
         // The provider that has post-quantum key exchange adds minutes of C to a first build.
         #[allow(deprecated)]
         let provider = crypto::ring::default_provider();
-        let mut config =
-            ServerConfig::builder_with_provider(provider.into())
-                .with_safe_default_protocol_versions()
-                .and_then(|config| config.with_no_client_auth().with_single_cert(chain, key))
-                .map_err(|error| {
-                    format!("cannot use {} with its key: {error}", certificates.display())
-                })?;
+        let mut config = ServerConfig::builder_with_provider(provider.into())
+            .with_safe_default_protocol_versions()
+            .and_then(|config| config.with_no_client_auth().with_single_cert(chain, key))
+            .map_err(|error| {
+                format!("cannot use {} with its key: {error}", certificates.display())
+            })?;
         config.alpn_protocols = vec![b"http/1.1".into()];
         Ok(Self(Arc::new(config).into()))
     }
