@@ -90,14 +90,16 @@ fn compute(
     watch.progress("diagnose", 0.0);
     let findings = recorder.finish(&outcome)?;
     let summary = serde_json::json!(findings.prior_summary(&outcome.record)).to_string();
+    watch.progress("store the results", 0.0);
+    // The members go first: any earlier sync would have to wait for them anyway.
+    let arrays = sink.finish()?;
     let attachments = vec![
         (diagnostics::FINDINGS.into(), store.draft(&findings.to_bytes())?),
         (diagnostics::PRIOR_SUMMARY.into(), store.draft(summary.as_bytes())?),
     ];
-    watch.progress("store the results", 0.0);
     let fitted = Some(&outcome.fitted).filter(|fitted| !fitted.vectors.is_empty());
     let fitted = fitted.map(|fitted| store.draft_vectors(fitted)).transpose()?;
-    Ok(Products { arrays: sink.finish()?, record: outcome.record, fitted, attachments })
+    Ok(Products { arrays, record: outcome.record, fitted, attachments })
 }
 
 /// Keeps trying while the disk is full, since a job must never be left neither running nor ended.
