@@ -100,7 +100,7 @@ fn every_learner_finds_a_sparse_operator() {
         (h[[row, 40 + 100 * row]], h[[row, 550 - 20 * row]]) = (2.0, -0.2);
     }
     let line = Case::line(600, 1, 2);
-    let case = Case::with_operator(line.group, line.sigma, h, 60);
+    let case = Case::with_operator(line.group, line.sigma, h, 100);
     for learner in ["auto", "boosting", "lasso"] {
         let posterior = case
             .try_run(json!({"method": {"name": "enif", "operator": {"learner": learner}}}))

@@ -226,10 +226,10 @@ fn a_hub_costs_no_more_than_a_chain() {
     let group = Group::new("x", 20_000).unwrap().with_graph(graph.unwrap()).unwrap();
     let mut prior = support::normals(&mut rng(0), 20_000, 40);
     let hub = prior.row(19_999).to_owned();
-    prior.slice_mut(s![..19_999, ..]).scaled_add(1.0, &hub);
+    prior.slice_mut(s![..19_999, ..]).zip_mut_with(&hub, |x, hub| *x = 0.8 * hub + 0.6 * *x);
     let set = assimilo::model::ObservationSet::new("hub", vec![2.0], vec![1e-3]).unwrap();
     let settings = support::settings(json!({"method": {"name": "enif"}}));
     let responses = hub.insert_axis(Axis(0));
     let (update, _) = support::update((&group, &prior), (&set, Some(&responses)), None, &settings);
-    assert!((update.mean().unwrap() - 2.0).abs() < 0.2, "{:?}", update.mean());
+    assert!((update.mean().unwrap() - 0.8 * 2.0).abs() < 0.2, "{:?}", update.mean());
 }
