@@ -5,6 +5,8 @@
 //! per member.
 
 #![warn(missing_docs)]
+// Some of the library's inner parts serve the service alone.
+#![cfg_attr(not(feature = "service"), allow(dead_code))]
 
 pub mod analysis;
 pub mod model;

@@ -42,6 +42,7 @@ mod settings;
 mod step;
 mod transform;
 
+#[cfg(feature = "service")]
 pub(crate) use linear::LinearModel;
 pub use linear::{Learner, OperatorOptions, Route};
 pub use method::Method;
