@@ -1,7 +1,6 @@
 """Accuracy and time beside the libraries behind ERT's updates, on the same inputs in one run."""
 
 import argparse
-import os
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -16,7 +15,6 @@ SKIPPED = {("seismic", "adaptive"), ("seismic", "peer adaptive"), ("million", "p
 
 
 def peers(problem: Problem) -> dict[str, Callable[[], Floats]]:
-    os.environ["TQDM_DISABLE"] = "1"
     import libraries
 
     graph = libraries.lattice(problem.shape) if len(problem.prior) < 10**6 else None
