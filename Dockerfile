@@ -8,12 +8,18 @@ WORKDIR /src
 # The dependencies alone, in a layer that no change to the source undoes. Cargo wants a file for
 # each test and bench that the manifest names, so those entries go.
 COPY Cargo.toml Cargo.lock ./
-RUN sed -E -i '/^\[\[(test|bench)\]\]/,/^$/d' Cargo.toml \
-    && mkdir src && touch src/lib.rs && echo 'fn main() {}' > src/main.rs \
+COPY crates/analysis/Cargo.toml crates/analysis/
+COPY crates/model/Cargo.toml crates/model/
+COPY crates/numeric/Cargo.toml crates/numeric/
+COPY crates/support/Cargo.toml crates/support/
+RUN sed -E -i '/^\[\[(test|bench)\]\]/,/^$/d' Cargo.toml crates/*/Cargo.toml \
+    && for package in . crates/*; do mkdir $package/src && touch $package/src/lib.rs; done \
+    && echo 'fn main() {}' > src/main.rs \
     && cargo build --release --locked
 
+COPY crates crates
 COPY src src
-RUN touch src/lib.rs src/main.rs && cargo build --release --locked
+RUN touch crates/*/src/lib.rs src/lib.rs src/main.rs && cargo build --release --locked
 
 FROM ${RUN_IMAGE}
 # For S3 and NATS over TLS.

@@ -13,8 +13,6 @@ mod parts;
 mod server;
 #[path = "../tests/service/study.rs"]
 mod study;
-#[path = "../tests/support/mod.rs"]
-mod support;
 
 use std::process::Command;
 use std::thread::scope;

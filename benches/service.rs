@@ -13,8 +13,6 @@ mod parts;
 mod server;
 #[path = "../tests/service/study.rs"]
 mod study;
-#[path = "../tests/support/mod.rs"]
-mod support;
 
 use std::fs::File;
 use std::io::{self, BufReader, BufWriter, Read, Write};
@@ -25,11 +23,12 @@ use std::time::{Duration, Instant};
 
 use assimilo::model::{Group, ObservationSet};
 use ndarray::{Array2, s};
-use parts::{PRIOR, seconds};
 use serde_json::{Value, json};
+use support::{normals, rng};
+
+use parts::{PRIOR, seconds};
 use server::{Server, eventually};
 use study::{NPY, Study, field, npy_with, rows};
-use support::{normals, rng};
 
 fn main() {
     parts::run(&[

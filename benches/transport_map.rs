@@ -8,15 +8,11 @@ mod nats;
 #[allow(dead_code)]
 #[path = "../tests/service/server.rs"]
 mod server;
-#[path = "../tests/support/mod.rs"]
-mod support;
-#[path = "../tests/transport_map/twin.rs"]
-mod twin;
 
 use assimilo::model::{Group, ObservationSet};
 use criterion::{Criterion, criterion_group, criterion_main};
 use serde_json::{Value, json};
-use twin::Twin;
+use support::papers::transport_map::{self as twin, Twin};
 
 fn methods() -> [(&'static str, Value); 3] {
     [

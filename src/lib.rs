@@ -5,12 +5,9 @@
 //! per member.
 
 #![warn(missing_docs)]
-// Some of the library's inner parts serve the service alone.
-#![cfg_attr(not(feature = "service"), allow(dead_code))]
 
 pub mod analysis;
 pub mod model;
-mod numeric;
 
 #[cfg(feature = "service")]
 mod api;

@@ -13,7 +13,7 @@ use std::time::Duration;
 pub(crate) use access::Access;
 use axum::extract::State;
 use axum::{Router, middleware};
-use contract::{Content, Operation, Routes};
+use contract::{Content, Operation, Routes, schema};
 pub(crate) use http::server::{listen, serve};
 pub(crate) use http::tls::Tls;
 use problem::{Problem, Reply};
@@ -117,7 +117,7 @@ fn all_routes() -> Routes {
 /// The OpenAPI document, as the repository keeps it.
 pub(crate) fn openapi() -> &'static str {
     static TEXT: std::sync::OnceLock<String> = std::sync::OnceLock::new();
-    TEXT.get_or_init(|| format!("{:#}\n", all_routes().document()))
+    TEXT.get_or_init(|| all_routes().document().to_pretty_json().expect("plain data") + "\n")
 }
 
 fn router(service: Arc<Service>) -> Router {

@@ -1,4 +1,4 @@
-//! What the targets in `fuzz/` run. No input may panic, and what is read must be whole.
+//! What the targets in `.ci/fuzz` run. No input may panic, and what is read must be whole.
 
 use std::sync::LazyLock;
 

@@ -28,6 +28,7 @@ pub fn write_fitted(fitted: &Fitted, out: &mut dyn Write) -> Result<()> {
             Vector::U64(values) => write_values(1, values, out),
             Vector::F32(values) => write_values(2, values, out),
             Vector::F64(values) => write_values(3, values, out),
+            _ => fail!(Storage, "a part of the fitted model has a type that cannot be saved"),
         }
         .map_err(write_failed)?;
     }

@@ -54,7 +54,6 @@ pub struct Correlation {
     pub range: f64,
     /// How it fades.
     #[serde(default)]
-    #[schema(inline)]
     pub model: CorrelationModel,
 }
 

@@ -171,6 +171,7 @@ pub(super) fn left_out(record: &Record) -> Markup {
         DropReason::WildResponse => "wild response",
         DropReason::Outlier => "outlier",
         DropReason::Collapsed => "no spread",
+        _ => "other",
     };
     let observations = html! {
         @for dropped in record.dropped_observations.iter().take(MOST_ROWS) { tr {

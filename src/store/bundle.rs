@@ -25,6 +25,7 @@ fn bytes_of(vector: &Vector) -> (Element, &[u8]) {
         Vector::U64(values) => (Element::U64, cast_slice(values)),
         Vector::F32(values) => (Element::F32, cast_slice(values)),
         Vector::F64(values) => (Element::F64, cast_slice(values)),
+        _ => unreachable!("every type of vector has an element"),
     }
 }
 

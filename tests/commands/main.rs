@@ -1,8 +1,9 @@
-//! The commands that need no running service.
+//! What needs no running service: the commands, and the released Rust API.
 
 #![cfg(feature = "service")]
 
 mod demo;
+mod released_api;
 mod update;
 
 use std::path::Path;

@@ -4,6 +4,7 @@ use std::path::Path;
 use assimilo::analysis::{self, Method, Problem, Settings};
 use assimilo::model::{Grid, Group, Mda, ObservationSet};
 use assimilo::ndarray::{Array2, Axis, array};
+use support::released;
 
 use crate::assimilo;
 
@@ -42,6 +43,23 @@ fn one_update_equals_the_scalar_kalman_formula() {
         "{updated:?}"
     );
     assert!(assimilo(at, &command).unwrap_err().contains("not empty"));
+}
+
+#[test]
+fn schedules_that_the_first_release_left_half_done_are_finished() {
+    let directory = tempfile::tempdir().unwrap();
+    let at = directory.path();
+    std::os::unix::fs::symlink(fs::canonicalize(released::SCHEDULES).unwrap(), at.join("old"))
+        .unwrap();
+    for name in released::METHODS {
+        let command = format!(
+            "update --parameters old/{name}/step-2/x.json --grid 6,6 --observations old/data.json \
+             --responses old/{name}/responses.json --method {name} --step 3 --seed 1 \
+             --previous old/{name}/step-2 --output {name}"
+        );
+        assimilo(at, &command).unwrap();
+        released::assert_finished(name, &released::read_rows(at.join(name).join("x.json")));
+    }
 }
 
 const CELLS: usize = 12;

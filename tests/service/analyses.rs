@@ -7,7 +7,6 @@ use serde_json::{Value, json};
 
 use crate::server::Server;
 use crate::study::{STD, Study, VALUES, rows, small};
-use crate::support;
 
 const POSTERIOR: &str = "/ensembles/post/parameters/x";
 

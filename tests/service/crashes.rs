@@ -8,10 +8,10 @@ use rand::RngExt;
 use reqwest::Method;
 use reqwest::blocking::RequestBuilder;
 use serde_json::json;
+use support::rng;
 
 use crate::server::{Answer, Client, Server};
 use crate::study::{NPY, Study, from_npy, npy, request};
-use crate::support::rng;
 
 const KILLS: usize = 60;
 

@@ -135,7 +135,7 @@ fn each_limit_can_be_set() {
 #[test]
 fn a_small_matrix_with_a_vast_factor_is_refused_unless_it_needs_none() {
     // Links at random leave no order that keeps the factor sparse.
-    let (size, mut rng) = (60_000, crate::support::rng(1));
+    let (size, mut rng) = (60_000, support::rng(1));
     let links = (0..3 * size).map(|k| (k % size, rand::RngExt::random_range(&mut rng, 0..size)));
     let links: std::collections::BTreeSet<_> =
         links.flat_map(|(i, j)| [(i, j), (j, i)]).chain((0..size).map(|i| (i, i))).collect();

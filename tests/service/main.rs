@@ -18,6 +18,4 @@ mod resources;
 mod server;
 mod stored;
 mod study;
-#[path = "../support/mod.rs"]
-mod support;
 mod telemetry;

@@ -4,10 +4,20 @@ use assimilo::analysis::{self, Problem};
 use assimilo::model::{Fitted, Grid, Group, ObservationSet};
 use ndarray::s;
 use serde_json::json;
+use support::dense;
 
 use crate::server::Server;
 use crate::study::{STD, Study, VALUES};
-use crate::support::{self, dense};
+
+#[test]
+fn a_request_that_names_no_method_gets_enif() {
+    let server = Server::start();
+    let session = Study::new(6, 20).send(&server, "s");
+    let request = json!({"prior": "prior", "observations": ["data"], "posterior": "post"});
+    let analysis = session.wait(&session.post("/analyses", &request).json());
+    assert_eq!(analysis["settings"]["method"]["name"], "enif");
+    assert_eq!(analysis["record"]["methods"][0]["name"], "enif");
+}
 
 #[test]
 fn every_method_runs_an_mda_schedule_exactly_as_the_library_does() {

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use ndarray::Array2;
 use serde_json::{Value, json};
+use support::released;
 
 use crate::server::{Client, Server, refusal_to_start, serve};
 use crate::study::{NPY, Study, npy_with, small};
@@ -186,6 +187,23 @@ fn what_the_first_format_wrote_opens_whole() {
     let waiting = server.at("/v1/sessions/waiting");
     assert_eq!(waiting.wait(&waiting.get("/analyses").json()["items"][0])["status"], "succeeded");
     assert_eq!(waiting.download("/ensembles/prior/parameters/x"), large_array());
+}
+
+#[test]
+fn schedules_that_the_first_release_left_half_done_are_finished() {
+    let server = Server::start();
+    let session = server.at("/v1/sessions/resumed");
+    let archive = fs::read(format!("{}/session.tar", released::SCHEDULES)).unwrap();
+    session.post_as("/archive", TAR, archive).ok();
+    for name in released::METHODS {
+        let last =
+            json!({"prior": format!("{name}-2"), "method": {"name": name}, "mda": {"step": 3}});
+        session.analyse(name, last);
+        released::assert_finished(
+            name,
+            &session.download(&format!("/ensembles/{name}/parameters/x")),
+        );
+    }
 }
 
 /// Run this once for each new format, and add its directory to the test above.

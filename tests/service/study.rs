@@ -2,9 +2,9 @@
 
 use ndarray::{Array2, s};
 use serde_json::{Value, json};
+use support::{normals, rng};
 
 use crate::server::{Answer, Client};
-use crate::support::{normals, rng};
 
 pub const NPY: &str = "application/x-npy";
 

@@ -4,9 +4,11 @@ use axum::extract::{FromRequestParts, RawPathParams};
 use axum::http::request::Parts;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::de::DeserializeOwned;
-use serde_json::{Value, json};
+use serde_json::json;
+use utoipa::openapi::path::{Parameter, ParameterBuilder, ParameterIn};
+use utoipa::openapi::{Required, Type};
 
-use crate::api::{Problem, Reply};
+use crate::api::{Problem, Reply, schema};
 use crate::model::Fault;
 use crate::store::check_name;
 
@@ -51,20 +53,20 @@ impl<S: Send + Sync> FromRequestParts<S> for Names {
 }
 
 /// The OpenAPI parameter that a segment of a route stands for, if any.
-pub(in crate::api) fn parameter(segment: &str) -> Option<Value> {
+pub(in crate::api) fn parameter(segment: &str) -> Option<Parameter> {
     let name = segment.strip_prefix('{')?.strip_suffix('}')?;
-    let text = json!({"type": "string", "minLength": 1, "maxLength": 128});
+    let text = schema::of(&[Type::String]).min_length(Some(1)).max_length(Some(128));
+    let id = schema::of(&[Type::Integer]).minimum(Some(0)).maximum(Some(u32::MAX));
     let (schema, example) = match name {
-        "member" => (json!({"type": "integer", "minimum": 0, "maximum": u32::MAX}), json!(0)),
+        "member" => (id, json!(0)),
         "session" => (text, json!("egg")),
         "group" => (text, json!("permx")),
         "set" => (text, json!("production")),
         "ensemble" => (text, json!("iter-0")),
         _ => (text, json!("0665c1a2b3c4d5e6f7")),
     };
-    Some(
-        json!({"name": name, "in": "path", "required": true, "schema": schema, "example": example}),
-    )
+    let parameter = ParameterBuilder::new().name(name).parameter_in(ParameterIn::Path);
+    Some(parameter.required(Required::True).schema(Some(schema)).example(Some(example)).build())
 }
 
 /// A name as one segment of a URL's path.

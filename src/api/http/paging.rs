@@ -3,9 +3,10 @@
 use axum::Json;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
+use utoipa::openapi::Type;
 use utoipa::{IntoParams, ToSchema};
 
-use crate::api::{Content, Operation};
+use crate::api::{Content, Operation, schema};
 use crate::model::Fault;
 use crate::store::{Range, Result, refuse};
 
@@ -52,12 +53,11 @@ impl Operation {
     pub(in crate::api) fn lists<T: ToSchema>(self) -> Self {
         self.query::<Paging>().gives(Content::json::<T>().map_json(|item, example| {
             let next = "If there are more items, pass this as `after` to get them.";
-            let properties = json!({
-                "items": {"type": "array", "items": item},
-                "next": {"type": "string", "description": next},
-            });
-            let page = json!({"type": "object", "required": ["items"], "properties": properties});
-            (page, json!({"items": [example]}))
+            let page = schema::of(&[Type::Object])
+                .property("items", schema::list(item))
+                .required("items")
+                .property("next", schema::of(&[Type::String]).description(Some(next)));
+            (page.into(), json!({"items": [example]}))
         }))
     }
 }

@@ -4,12 +4,13 @@ use ndarray::{Array1, Axis};
 use serde::Deserialize;
 use serde_json::json;
 use utoipa::IntoParams;
+use utoipa::openapi::Type;
 
 use super::diagnostics::{Stored, no_results};
 use crate::analysis::LinearModel;
 use crate::api::http::download::Accept;
 use crate::api::http::names::{Names, Query};
-use crate::api::{App, Content, Operation, Reply, Routes};
+use crate::api::{App, Content, Operation, Reply, Routes, schema};
 use crate::formats::Format;
 use crate::model::Fault;
 use crate::store::refuse;
@@ -22,7 +23,7 @@ pub(super) fn add(routes: &mut Routes) {
     let vector = Content::default()
         .or(
             Format::Json.media_type(),
-            json!({"type": "array", "items": {"type": "number"}}),
+            schema::list(schema::of(&[Type::Number])),
             json!([0.1, -0.2]),
         )
         .or_binary(Format::Npy.media_type(), "numpy.save")

@@ -1,8 +1,9 @@
 //! The forms that arrays travel in, for the OpenAPI document.
 
 use serde_json::{Value, json};
+use utoipa::openapi::Type;
 
-use crate::api::Content;
+use crate::api::{Content, schema};
 use crate::formats::{Format, Triplets};
 
 fn or_npy(content: Content) -> Content {
@@ -14,15 +15,15 @@ pub(super) fn dense(example: Value) -> Content {
     let rows = example.as_array().into_iter().flatten();
     let csv: String =
         rows.map(|row| format!("{}\n", row.to_string().trim_matches(['[', ']']))).collect();
-    let row = json!({"type": "array", "items": {"type": ["number", "null"]}});
-    let schema = json!({"type": "array", "items": row, "description": "Rows, with null for NaN."});
+    let row = schema::list(schema::of(&[Type::Number, Type::Null]));
+    let schema = schema::list(row).description(Some("Rows, with null for NaN."));
     or_npy(Content::default().or(Format::Json.media_type(), schema, example).or_table(&csv))
 }
 
 /// One value for each cell or observation.
 pub(super) fn vector(keyword: &str, example: Value) -> Content {
     let values: Vec<_> = example.as_array().into_iter().flatten().map(Value::to_string).collect();
-    let schema = json!({"type": "array", "items": {"type": ["number", "boolean", "null"]}});
+    let schema = schema::list(schema::of(&[Type::Number, Type::Boolean, Type::Null]));
     let content = Content::default().or(Format::Json.media_type(), schema, example);
     or_npy(content.or_table(&(values.join("\n") + "\n")))
         .or_text(Format::Grdecl.media_type(), &format!("{keyword}\n{} /\n", values.join(" ")))

@@ -6,10 +6,11 @@ use axum::Router;
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use serde_json::json;
+use utoipa::openapi::Type;
 use utoipa_swagger_ui::{Config, SwaggerUi};
 
 use crate::api::http::telemetry;
-use crate::api::{App, Content, Operation, Problem, Reply, Routes, Service, openapi};
+use crate::api::{App, Content, Operation, Problem, Reply, Routes, Service, openapi, schema};
 use crate::jobs::memory::Usage;
 
 pub(in crate::api) fn add(routes: &mut Routes) {
@@ -20,7 +21,7 @@ pub(in crate::api) fn add(routes: &mut Routes) {
     routes.add(operation.reply(200, "It does.", text("ok\n")), ready);
     let operation = Operation::get("/metrics", "metrics", "Read the metrics, for Prometheus");
     routes.add(operation.gives(text("assimilo_jobs_queued 0\n")), scrape);
-    let (schema, example) = (json!({"type": "object"}), json!({"openapi": "3.1.0"}));
+    let (schema, example) = (schema::of(&[Type::Object]), json!({"openapi": "3.1.0"}));
     let operation = Operation::get("/openapi.json", "openapi", "Read this document");
     let operation = operation.gives(Content::default().or("application/json", schema, example));
     routes.add(operation, async || ([(header::CONTENT_TYPE, "application/json")], openapi()));

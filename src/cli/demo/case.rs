@@ -1,11 +1,11 @@
 //! The study: a prior, a truth drawn from it, wells, and noisy data from the truth.
 
+use assimilo_numeric::random::{Streams, normal};
 use ndarray::Array2;
 use rand::RngExt;
 
 use super::darcy::{Control, DAYS_PER_REPORT, LENGTH, REPORTS, Reservoir, Well};
 use crate::model::Result;
-use crate::numeric::random::{Streams, normal};
 
 /// The median permeability in millidarcy, and the standard deviation of its natural logarithm.
 const MEDIAN: f64 = 100.0;

@@ -159,7 +159,6 @@ impl Args {
         }
         fields.extend(self.seed.map(|seed| ("seed".into(), seed.into())));
         fields.entry("seed").or_insert(rand::random::<u32>().into());
-        fields.entry("method").or_insert(json!({"name": "enif"}));
         Ok(serde_path_to_error::deserialize(Value::Object(fields))
             .map_err(|error| format!("settings: {error}"))?)
     }

@@ -2,11 +2,11 @@
 
 use ndarray::{Array2, Axis, array};
 use serde_json::{Value, json};
+use support::{dense, normals, rng};
 
 use super::{diagnostics, part};
 use crate::server::Server;
 use crate::study::{Study, small};
-use crate::support::{dense, normals, rng};
 
 /// Asserts one field of every item; NaN stands for null.
 #[track_caller]

@@ -3,11 +3,11 @@
 use base64::Engine;
 use ndarray::{Array2, s};
 use serde_json::json;
+use support::{normals, rng};
 
 use super::part;
 use crate::server::{Server, eventually};
 use crate::study::small;
-use crate::support::{normals, rng};
 
 /// The palette indices of a page's images, each with its top row first. 0 is clear.
 fn images(page: &str) -> Vec<Vec<u8>> {

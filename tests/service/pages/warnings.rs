@@ -2,10 +2,10 @@
 
 use ndarray::{Array2, s};
 use serde_json::{Value, json};
+use support::{normals, rng};
 
 use super::diagnostics;
 use crate::server::{Client, Server};
-use crate::support::{normals, rng};
 
 /// 200 independent cells and 40 members. The first cells are observed directly, with errors of 1.
 struct Case {

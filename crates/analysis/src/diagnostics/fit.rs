@@ -1,0 +1,109 @@
+//! How one ensemble's responses compare with one observation set.
+
+use assimilo_numeric::special::{mean_and_std, sum};
+use ndarray::{ArrayView2, Axis};
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+
+use super::packed::Packed;
+
+const TILE_ROWS: usize = 1024;
+
+/// A misfit is a squared residual over the error's variance.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct SetFit {
+    /// For each row, over the members that respond to it: the mean, the standard deviation and the
+    /// mean misfit. NaN where too few do.
+    pub mean: Packed<f64>,
+    pub spread: Packed<f64>,
+    pub misfit: Packed<f64>,
+    /// For each member, the sum of its misfits over the rows that were used, and their number.
+    pub member_sums: Packed<f64>,
+    pub member_rows: Packed<u32>,
+}
+
+impl SetFit {
+    pub fn new(
+        responses: ArrayView2<f64>,
+        (values, std): (&[f64], &[f64]),
+        dropped: &[usize],
+    ) -> Self {
+        let (n, responses) = (responses.ncols(), responses.as_standard_layout());
+        let empty = || Self {
+            member_sums: Packed(vec![0.0; n]),
+            member_rows: Packed(vec![0; n]),
+            ..Self::default()
+        };
+        let tiles = responses.axis_chunks_iter(Axis(0), TILE_ROWS).into_par_iter().enumerate();
+        let tiles = tiles.map(|(at, tile)| {
+            let mut fit = empty();
+            for (members, row) in tile.rows().into_iter().zip(at * TILE_ROWS..) {
+                let members = members.to_slice().expect("rows are contiguous");
+                fit.push(members, (values[row], std[row]), dropped.binary_search(&row).is_err());
+            }
+            fit
+        });
+        tiles.collect::<Vec<_>>().into_iter().fold(empty(), Self::followed_by)
+    }
+
+    fn push(&mut self, members: &[f64], (value, std): (f64, f64), used: bool) {
+        let scale = std.recip();
+        let misfit = |y: f64| ((y - value) * scale).powi(2);
+        let (mut total, mut count) = (sum(members, misfit), members.len());
+        let (mut mean, mut spread) = mean_and_std(members);
+        if !total.is_finite() {
+            let given: Vec<_> =
+                members.iter().copied().filter(|&y| misfit(y).is_finite()).collect();
+            (total, count) = (sum(&given, misfit), given.len());
+            (mean, spread) = mean_and_std(&given);
+        }
+        self.mean.0.push(mean);
+        self.spread.0.push(if count < 2 { f64::NAN } else { spread });
+        self.misfit.0.push(total / count as f64);
+        if used {
+            let tallies = self.member_sums.0.iter_mut().zip(&mut self.member_rows.0);
+            for ((total, rows), own) in tallies.zip(members.iter().map(|&y| misfit(y))) {
+                *total += if own.is_finite() { own } else { 0.0 };
+                *rows = rows.wrapping_add(own.is_finite().into());
+            }
+        }
+    }
+
+    fn followed_by(mut self, next: Self) -> Self {
+        self.mean.0.extend(next.mean.0);
+        self.spread.0.extend(next.spread.0);
+        self.misfit.0.extend(next.misfit.0);
+        self.member_sums.0.iter_mut().zip(next.member_sums.0).for_each(|(own, next)| *own += next);
+        self.member_rows.0.iter_mut().zip(next.member_rows.0).for_each(|(own, next)| *own += next);
+        self
+    }
+
+    /// The datum less the mean response, over the standard deviation that this difference should
+    /// have: that of the responses and the error together.
+    pub fn innovation(&self, row: usize, value: f64, std: f64) -> f64 {
+        (value - self.mean[row]) / self.spread[row].hypot(std)
+    }
+}
+
+/// The mean of the finite values that it is given.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Mean {
+    pub total: f64,
+    pub count: usize,
+}
+
+impl Mean {
+    pub fn add(&mut self, value: f64) {
+        if value.is_finite() {
+            (self.total, self.count) = (self.total + value, self.count + 1);
+        }
+    }
+
+    pub fn get(self) -> Option<f64> {
+        finite(self.total / self.count as f64)
+    }
+}
+
+pub(super) fn finite(value: f64) -> Option<f64> {
+    Some(value).filter(|value| value.is_finite())
+}

@@ -1,0 +1,122 @@
+//! Whether an update can be trusted, and what it moved.
+//!
+//! A [`Recorder`] watches the posterior go by and leaves [`Findings`], which are stored with the
+//! analysis. The posterior's responses arrive hours later, so they are added, and the
+//! [`Diagnostics`] worked out, when somebody asks.
+
+mod assess;
+mod fit;
+mod map;
+mod packed;
+mod recorder;
+mod series;
+mod warnings;
+
+use assimilo_model::{Error, Fault, Result};
+use serde::{Deserialize, Serialize};
+
+pub use assess::{Diagnostics, FitSummary, KeyFit, ObservationFit, Schedule};
+use fit::SetFit;
+pub use map::Map;
+use packed::Packed;
+pub use recorder::Recorder;
+pub use series::{Clock, Series};
+
+/// The names under which an analysis keeps its [`Findings`], and its prior's [`FitSummary`] apart
+/// from them so that a session's page need not read them all.
+pub const FINDINGS: &str = "diagnostics";
+pub const PRIOR_SUMMARY: &str = "prior fit";
+
+/// What an analysis leaves for its diagnostics and its report. These are stored: add fields with
+/// defaults, and never change one.
+#[derive(Serialize, Deserialize)]
+pub struct Findings {
+    pub sets: Vec<SetFindings>,
+    pub maps: Vec<Map>,
+    pub series: Vec<Series>,
+    pub scalars: Vec<Scalar>,
+    /// How many fields, series and scalars there were to choose from.
+    pub field_count: usize,
+    pub series_count: usize,
+    pub scalar_count: usize,
+    pub wells: Vec<Well>,
+}
+
+/// One observation set, and how the ensembles fit it.
+#[derive(Serialize, Deserialize)]
+pub struct SetFindings {
+    pub name: String,
+    keys: Option<Vec<String>>,
+    pub values: Packed<f64>,
+    pub std: Packed<f64>,
+    /// The rows that were not assimilated, ascending.
+    dropped: Vec<usize>,
+    prior: SetFit,
+    /// Where the responses follow from a known operator.
+    posterior: Option<SetFit>,
+    /// For each row that was used, the share of its variance that the method's H explains.
+    explained: Option<Packed<f64>>,
+}
+
+/// One parameter's members before and after.
+#[derive(Serialize, Deserialize)]
+pub struct Scalar {
+    pub group: String,
+    /// Its row, unless it is the whole group.
+    pub row: Option<usize>,
+    pub prior: Packed<f64>,
+    pub posterior: Packed<f64>,
+}
+
+/// A place with observations, seen from above.
+#[derive(Serialize, Deserialize)]
+pub struct Well {
+    pub name: String,
+    pub place: [f64; 2],
+}
+
+impl Findings {
+    pub fn to_bytes(&self) -> Vec<u8> {
+        serde_json::to_vec(self).expect("plain data")
+    }
+
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        serde_json::from_slice(bytes)
+            .map_err(|error| Error::new(Fault::Damaged, format!("the stored diagnostics: {error}")))
+    }
+
+    /// Where the observations with this key or series name, in this set and at this row, stand among
+    /// those that were used. `None` if there are none, used or not.
+    pub fn used_rows(
+        &self,
+        set: Option<&str>,
+        row: Option<usize>,
+        key: Option<&str>,
+    ) -> Option<Vec<usize>> {
+        let (mut found, mut used) = (None::<Vec<_>>, 0);
+        for own in &self.sets {
+            for at in 0..own.values.len() {
+                let named =
+                    |key| own.key(at).is_some_and(|own| own == key || series::split(own).0 == key);
+                if set.is_none_or(|set| set == own.name)
+                    && row.is_none_or(|row| row == at)
+                    && key.is_none_or(named)
+                {
+                    found.get_or_insert_default().extend(own.is_used(at).then_some(used));
+                }
+                used += usize::from(own.is_used(at));
+            }
+        }
+        found
+    }
+}
+
+impl SetFindings {
+    fn key(&self, row: usize) -> Option<&str> {
+        self.keys.as_ref().map(|keys| keys[row].as_str())
+    }
+
+    pub fn is_used(&self, row: usize) -> bool {
+        self.dropped.binary_search(&row).is_err()
+    }
+}

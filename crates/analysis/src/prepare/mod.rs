@@ -1,0 +1,176 @@
+//! From the caller's observation sets to the stacked, scaled `Data` that methods see.
+
+mod auto_scale;
+pub(crate) mod screen;
+
+use assimilo_model::{ObservationSet, Result, Sparse, fail, sparse};
+use assimilo_numeric::random::{Streams, normal};
+use ndarray::{Array2, Axis};
+use rayon::prelude::*;
+
+use self::screen::Survivors;
+use crate::problem::{Observed, Problem};
+use crate::record::DroppedObservation;
+use crate::settings::Settings;
+use crate::shared::data::Data;
+use crate::shared::field::Field;
+use crate::shared::monitor::{Monitor, Phase};
+use crate::shared::noise::Noise;
+
+/// Each set's responses for the survivors: those that were sent, or else H X.
+pub(super) fn responses(
+    problem: &Problem,
+    fields: &[Field],
+    survivors: &Survivors,
+    monitor: &dyn Monitor,
+) -> Result<Vec<Array2<f64>>> {
+    let of_set = |observed: &Observed| {
+        let mut responses = Array2::zeros((observed.set.size(), survivors.ids.len()));
+        if let Some(sent) = observed.responses {
+            for (mut to, from) in responses.rows_mut().into_iter().zip(sent.rows()) {
+                to.iter_mut().zip(&survivors.columns).for_each(|(y, &column)| *y = from[column]);
+            }
+            return Ok(responses);
+        }
+        for field in fields {
+            if let Some(h) = observed.set.operators().get(field.group.name()) {
+                let phase = Phase::start(monitor, "apply the operator", field.rows());
+                field.add_product(h, &mut responses, &phase)?;
+            }
+        }
+        Ok(responses)
+    };
+    problem.sets.iter().map(of_set).collect()
+}
+
+/// Sorts the observations into each set's kept rows and the dropped ones.
+pub(super) fn screen(
+    problem: &Problem,
+    responses: &[Array2<f64>],
+    ids: &[u32],
+    settings: &Settings,
+) -> Result<(Vec<Vec<usize>>, Vec<DroppedObservation>)> {
+    let (mut kept, mut dropped) = (vec![Vec::new(); responses.len()], Vec::new());
+    for ((Observed { set, .. }, responses), kept) in
+        problem.sets.iter().zip(responses).zip(&mut kept)
+    {
+        for (row, responses) in responses.rows().into_iter().enumerate() {
+            let responses = responses.to_slice().expect("rows are contiguous");
+            match screen::verdict((set, row), responses, ids, settings) {
+                None => kept.push(row),
+                Some((reason, detail)) => {
+                    let (key, set) = (set.keys().map(|keys| keys[row].clone()), set.name().into());
+                    dropped.push(DroppedObservation { set, row, key, reason, detail });
+                }
+            }
+        }
+    }
+    if kept.iter().all(Vec::is_empty) {
+        let (first, count) = (&dropped[0], dropped.len());
+        let label = problem.sets[0].set.label(first.row);
+        fail!(
+            NoObservations,
+            "all {count} observations were dropped, such as {label} ({:?}: {}); check the \
+             responses, or turn screening off",
+            first.reason,
+            first.detail
+        );
+    }
+    Ok((kept, dropped))
+}
+
+/// Stacks the kept rows of every set.
+pub(super) fn stack<'a>(
+    problem: &Problem<'a>,
+    responses: &[Array2<f64>],
+    kept: &[Vec<usize>],
+    survivors: &Survivors,
+    settings: &Settings,
+) -> Result<Data<'a>> {
+    let sets = || problem.sets.iter().zip(kept);
+    let origin: Vec<_> =
+        sets().flat_map(|(o, rows)| rows.iter().map(|&row| (o.set, row))).collect();
+    let join = |parts: Vec<Array2<f64>>| {
+        let values = parts.iter().flatten().copied().collect();
+        Array2::from_shape_vec((origin.len(), survivors.ids.len()), values).expect("whole rows")
+    };
+    let mut responses =
+        join(responses.iter().zip(kept).map(|(y, r)| y.select(Axis(0), r)).collect());
+    let streams = streams(settings).named("perturbations");
+    let draws = sets().map(|(observed, rows)| perturbations(observed, rows, survivors, streams));
+    let perturbations = join(draws.collect::<Result<_>>()?);
+
+    let inflation = settings.inflation()?.sqrt();
+    let mut scale: Vec<f64> = origin.iter().map(|(set, row)| set.std()[*row] * inflation).collect();
+    if settings.auto_scale {
+        let factors = auto_scale::factors(responses.view())?;
+        scale.iter_mut().zip(factors).for_each(|(scale, factor)| *scale *= factor);
+    }
+    responses.rows_mut().into_iter().zip(&scale).for_each(|(mut row, &scale)| row /= scale);
+    let values = origin.iter().zip(&scale).map(|((set, row), s)| set.values()[*row] / s).collect();
+
+    let linear = |name: &String| settings.of_group(name).transform.is_none();
+    let known = sets().flat_map(|(Observed { set, .. }, rows)| {
+        let known = !set.operators().is_empty() && set.operators().keys().all(linear);
+        std::iter::repeat_n(known, rows.len())
+    });
+    let (known, noise) = (known.collect(), noise(sets().map(|(o, rows)| (o.set, &rows[..])))?);
+    Ok(Data { origin, scale, values, responses, perturbations, noise, known })
+}
+
+/// The streams of one seed and MDA step.
+pub(super) fn streams(settings: &Settings) -> Streams {
+    Streams::new(settings.seed).named(&format!("step {}", settings.step()))
+}
+
+/// The errors' correlation among these rows of these sets.
+fn noise<'a>(
+    sets: impl Iterator<Item = (&'a ObservationSet, &'a [usize])> + Clone,
+) -> Result<Noise> {
+    if sets.clone().all(|(set, _)| set.covariance().is_none()) {
+        return Ok(Noise::default());
+    }
+    let blocks = sets.map(|(set, rows)| {
+        let Some(covariance) = set.covariance() else { return Sparse::eye(rows.len()) };
+        let numbers: Vec<_> = rows.iter().map(|&row| row as u32).collect();
+        let among = sparse::select(covariance, &numbers, &numbers);
+        let std = |at: usize| set.std()[rows[at]];
+        sparse::from_rows(among.shape(), |i, out| {
+            out.extend(sparse::row(&among, i).map(|(j, value)| (j, value / (std(i) * std(j)))));
+        })
+    });
+    Noise::new(sparse::block_diagonal(&blocks.collect::<Vec<_>>()))
+}
+
+/// Draws of one set's errors at these rows, in units of their standard deviations.
+fn perturbations(
+    observed: &Observed,
+    rows: &[usize],
+    survivors: &Survivors,
+    streams: Streams,
+) -> Result<Array2<f64>> {
+    let (set, ids) = (observed.set, &survivors.ids);
+    if let Some(sent) = observed.perturbations {
+        let scaled =
+            |(i, j): (usize, usize)| sent[[rows[i], survivors.columns[j]]] / set.std()[rows[i]];
+        let draws = Array2::from_shape_fn((rows.len(), ids.len()), scaled);
+        if let Some(((i, j), draw)) = draws.indexed_iter().find(|(_, draw)| !draw.is_finite()) {
+            let (label, id) = (set.label(rows[i]), ids[j]);
+            fail!(InvalidValue, "the perturbation of {label} for member {id} is {draw}");
+        }
+        return Ok(draws);
+    }
+    // The whole set is drawn, so that dropping an observation changes no other's draw.
+    let streams = streams.named(set.name());
+    let mut by_member = Array2::zeros((ids.len(), set.size()));
+    let members_per_task = (1_usize << 16).div_ceil(set.size());
+    (by_member.outer_iter_mut().into_par_iter().zip(ids).with_min_len(members_per_task)).for_each(
+        |(mut draws, &id)| {
+            let mut rng = streams.stream(id.into());
+            draws.iter_mut().for_each(|draw| *draw = normal(&mut rng));
+        },
+    );
+    let all: Vec<_> = (0..set.size()).collect();
+    let independent = by_member.t().as_standard_layout().into_owned();
+    Ok(noise([(set, &all[..])].into_iter())?.colour(independent).select(Axis(0), rows))
+}

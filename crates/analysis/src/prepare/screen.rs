@@ -1,0 +1,133 @@
+//! Which members and observations take part.
+
+use assimilo_model::{ObservationSet, Result, fail};
+use assimilo_numeric::special::mean_and_std;
+use ndarray::ArrayView1;
+
+use crate::problem::Problem;
+use crate::record::{DropReason, DroppedMember};
+use crate::settings::{MissingRule, Settings};
+
+/// A response this many times further from the datum than the typical one is a simulator's
+/// failure, and no information.
+const WILD_RATIO: f64 = 1e5;
+
+/// Under [`MissingRule::Auto`], a member may lack this share of the responses.
+const TOLERATED_SHARE: f64 = 0.1;
+
+/// The members that take part, in the order of their ids.
+pub(crate) struct Survivors {
+    pub columns: Vec<usize>,
+    pub ids: Vec<u32>,
+    pub dropped: Vec<DroppedMember>,
+}
+
+/// How far from the datum a response must be to count as wild.
+fn wild_distance(responses: ArrayView1<f64>, value: f64, std: f64) -> f64 {
+    let distances = responses.iter().map(|y| (y - value).abs()).filter(|d| d.is_finite());
+    if distances.clone().all(|distance| distance <= WILD_RATIO * std) {
+        return f64::MAX;
+    }
+    let mut distances: Vec<f64> = distances.collect();
+    let middle = (distances.len() - 1) / 2;
+    let typical = *distances.select_nth_unstable_by(middle, f64::total_cmp).1;
+    (WILD_RATIO * (typical + std)).min(f64::MAX)
+}
+
+/// What one member lacks among the responses that were sent.
+#[derive(Clone, Default)]
+struct Gaps {
+    lacking: usize,
+    /// Of those that most members have.
+    lacking_common: usize,
+    wild: Option<String>,
+}
+
+pub(crate) fn survivors(problem: &Problem, settings: &Settings) -> Result<Survivors> {
+    let (all_ids, members) = (problem.ids(), problem.members());
+    let mut gaps = vec![Gaps::default(); members];
+    let (mut sent, mut answered, mut common) = (0, 0, 0);
+    for observed in &problem.sets {
+        let (set, Some(responses)) = (observed.set, observed.responses) else { continue };
+        sent += set.size();
+        for (row, responses) in responses.rows().into_iter().enumerate() {
+            let value = set.values()[row];
+            let limit = wild_distance(responses, value, set.std()[row]);
+            let usable = |y: &f64| (y - value).abs() <= limit;
+            let have = responses.iter().filter(|y| usable(y)).count();
+            let is_common = usize::from(2 * have > members);
+            (answered, common) = (answered + usize::from(have > 0), common + is_common);
+            for (gaps, y) in gaps.iter_mut().zip(responses).filter(|(_, y)| have > 0 && !usable(y))
+            {
+                gaps.lacking += 1;
+                gaps.lacking_common += is_common;
+                if !y.is_nan() {
+                    gaps.wild.get_or_insert_with(|| format!("{y:e} for {}", set.label(row)));
+                }
+            }
+        }
+    }
+    let left_out = |gaps: &Gaps| {
+        let many = gaps.lacking_common as f64 > (TOLERATED_SHARE * common as f64).max(1.0);
+        (sent > 0 && gaps.lacking == answered)
+            || match settings.missing {
+                MissingRule::Auto => many,
+                MissingRule::DropObservations => false,
+                MissingRule::DropMembers => gaps.lacking > 0,
+            }
+    };
+    let (lost, mut columns): (Vec<_>, Vec<_>) = (0..members).partition(|&j| left_out(&gaps[j]));
+    let describe = |&j: &usize| {
+        let lacking = gaps[j].lacking + sent - answered;
+        let wild = gaps[j].wild.as_ref().map(|wild| format!(" or wild, such as {wild}"));
+        let detail =
+            format!("{lacking} of its {sent} responses are missing{}", wild.unwrap_or_default());
+        DroppedMember { id: all_ids[j], detail }
+    };
+    let dropped: Vec<_> = lost.iter().map(describe).collect();
+    if columns.len() < settings.min_members {
+        let (left, least) = (columns.len(), settings.min_members);
+        let cause = dropped.first().map_or(String::new(), |DroppedMember { id, detail }| {
+            format!("; {} were left out, such as member {id}: {detail}", dropped.len())
+        });
+        fail!(
+            TooFewMembers,
+            "{left} of {members} members are usable, and {least} are needed{cause}"
+        );
+    }
+    columns.sort_unstable_by_key(|&j| all_ids[j]);
+    Ok(Survivors { ids: columns.iter().map(|&j| all_ids[j]).collect(), columns, dropped })
+}
+
+/// Why an observation must be dropped, given the survivors' responses.
+pub(super) fn verdict(
+    (set, row): (&ObservationSet, usize),
+    responses: &[f64],
+    ids: &[u32],
+    settings: &Settings,
+) -> Option<(DropReason, String)> {
+    let (value, error) = (set.values()[row], set.std()[row]);
+    let limit = wild_distance(responses.into(), value, error);
+    if let Some(j) = responses.iter().position(|y| (y - value).abs() > limit) {
+        let (id, y) = (ids[j], responses[j]);
+        let detail = format!("member {id} responds with {y:e}, where {value} was observed");
+        return Some((DropReason::WildResponse, detail));
+    }
+    if let Some(j) = responses.iter().position(|y| y.is_nan()) {
+        let count = responses.iter().filter(|y| y.is_nan()).count();
+        let detail = format!("{count} of {} members lack it, such as member {}", ids.len(), ids[j]);
+        return Some((DropReason::Missing, detail));
+    }
+    let (mean, spread) = mean_and_std(responses);
+    let reason = if !settings.screening {
+        return None;
+    } else if spread <= settings.collapse_threshold * error {
+        DropReason::Collapsed
+    } else if (value - mean).abs() > settings.outlier_threshold * (spread + error) {
+        DropReason::Outlier
+    } else {
+        return None;
+    };
+    let observed = format!("observed {value} with error {error}");
+    Some((reason, format!("{observed}; the responses have mean {mean:.6e} and std {spread:.3e}")))
+}

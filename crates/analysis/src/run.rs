@@ -1,0 +1,198 @@
+//! The steps that every analysis goes through: prepare, update, write.
+
+use assimilo_model::{Array, Fitted, Group, Result, fail};
+use assimilo_numeric::permutation;
+use ndarray::Array2;
+
+use crate::prepare;
+use crate::prepare::screen::{self, Survivors};
+use crate::problem::Problem;
+use crate::record::{GroupRecord, MethodRecord, Record};
+use crate::settings::{Role, Settings};
+use crate::shared::field::Field;
+use crate::shared::monitor::{Monitor, Phase, Unwatched};
+use crate::shared::step::{RowUpdate, Size, Step};
+use crate::update::Method;
+use crate::write::{self, Gather, RowSink};
+
+/// All that an analysis gives besides the members.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Outcome {
+    /// What was used, left out, chosen and changed.
+    pub record: Record,
+    /// What the next MDA step needs: see [`Problem::previous`].
+    pub fitted: Fitted,
+    /// Each set's prior responses, as sent or computed from H, for the surviving members.
+    pub responses: Vec<Array2<f64>>,
+}
+
+/// An updated ensemble in memory.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Posterior {
+    /// Each group's members, in the order of the problem and in the precision of the prior.
+    pub groups: Vec<Array>,
+    /// What was used, left out, chosen and changed.
+    pub record: Record,
+    /// What the next MDA step needs: see [`Problem::previous`].
+    pub fitted: Fitted,
+}
+
+/// Updates an ensemble in memory, on rayon's current thread pool.
+pub fn update(problem: &Problem, settings: &Settings) -> Result<Posterior> {
+    let mut sink = Gather::default();
+    let Outcome { record, fitted, .. } = run(problem, settings, &mut sink, &Unwatched)?;
+    Ok(Posterior { groups: sink.groups, record, fitted })
+}
+
+/// Finds the faults that show without reading a parameter, and returns about how many bytes of
+/// memory [`run`] will need.
+pub fn check(problem: &Problem, settings: &Settings) -> Result<u64> {
+    let size = size(problem, &checked_survivors(problem, settings)?);
+    let methods = methods(problem, settings).into_iter();
+    // Responses, perturbations and their copies, and the buffers of the output.
+    let shared = 6 * 8 * (size.observations * size.members) as u64 + (1 << 25);
+    Ok(methods.map(|method| method.algorithm().memory(size)).fold(shared, u64::saturating_add))
+}
+
+/// Updates an ensemble of any size into `sink`, on rayon's current thread pool. After an error,
+/// discard what the sink was given.
+pub fn run(
+    problem: &Problem,
+    settings: &Settings,
+    sink: &mut dyn RowSink,
+    monitor: &dyn Monitor,
+) -> Result<Outcome> {
+    Phase::start(monitor, "screen", 1).advance(0)?;
+    let survivors = checked_survivors(problem, settings)?;
+    let fields = fields(problem, settings, &survivors);
+    let mut responses = prepare::responses(problem, &fields, &survivors, monitor)?;
+    let (kept, dropped_observations) =
+        prepare::screen(problem, &responses, &survivors.ids, settings)?;
+    let data = prepare::stack(problem, &responses, &kept, &survivors, settings)?;
+
+    let inflation = settings.inflation()?;
+
+    // Each method sees every group that explains the responses, and updates its own.
+    let explains = |field: &Field| settings.of_group(field.group.name()).role != Role::Carry;
+    let explaining = || fields.iter().enumerate().filter(|(_, field)| explains(field));
+    let step_of = |method| Step {
+        fields: explaining()
+            .map(|(_, field)| Field {
+                updated: settings.method_of(field.group.name()) == Some(method),
+                ..field.clone()
+            })
+            .collect(),
+        data: &data,
+        ids: &survivors.ids,
+        streams: prepare::streams(settings),
+        number: settings.step(),
+        inflation,
+        previous: problem.previous,
+        monitor,
+    };
+    let steps: Vec<_> = methods(problem, settings).into_iter().map(|m| (m, step_of(m))).collect();
+    let mut updates: Vec<Option<Box<dyn RowUpdate>>> = fields.iter().map(|_| None).collect();
+    let (mut fitted, mut methods, mut warnings) = (Fitted::default(), Vec::new(), Vec::new());
+    for (method, step) in &steps {
+        let update = method.algorithm().update(step)?;
+        let mut groups = Vec::new();
+        for (((at, _), field), rows) in explaining().zip(&step.fields).zip(update.fields) {
+            if field.updated {
+                updates[at] = rows;
+                groups.push(field.group.name().to_owned());
+            }
+        }
+        fitted.vectors.extend(update.fitted.vectors);
+        warnings.extend(update.warnings);
+        methods.push(MethodRecord { name: method.name().into(), groups, details: update.details });
+    }
+
+    let phase = Phase::start(monitor, "write the posterior", fields.iter().map(Field::rows).sum());
+    let mut groups = Vec::new();
+    for (field, update) in fields.iter().zip(updates) {
+        let method = settings.method_of(field.group.name()).map(|method| method.name().into());
+        groups
+            .push(GroupRecord { method, ..write::write(field, update.as_deref(), sink, &phase)? });
+    }
+    check_something_moved(&groups)?;
+    warnings.extend(groups.iter().filter_map(incomplete_warning));
+    let as_sent = permutation::sorting(&survivors.columns);
+    for responses in &mut responses {
+        permutation::apply(&as_sent, responses.as_slice_mut().expect("rows are contiguous"));
+    }
+    let record = Record {
+        members: as_sent.iter().map(|&member| survivors.ids[member]).collect(),
+        dropped_members: survivors.dropped.clone(),
+        observations_used: data.len(),
+        dropped_observations,
+        inflation,
+        groups,
+        methods,
+        warnings,
+    };
+    Ok(Outcome { record, fitted, responses })
+}
+
+fn checked_survivors(problem: &Problem, settings: &Settings) -> Result<Survivors> {
+    problem.check()?;
+    settings.check(problem)?;
+    let survivors = screen::survivors(problem, settings)?;
+    for method in methods(problem, settings) {
+        let groups = problem.groups.iter().map(|(group, _)| *group);
+        let own = groups.filter(|group| settings.method_of(group.name()) == Some(method));
+        method.algorithm().check(&own.collect::<Vec<_>>(), size(problem, &survivors))?;
+    }
+    Ok(survivors)
+}
+
+fn methods<'a>(problem: &Problem, settings: &'a Settings) -> Vec<&'a Method> {
+    settings.methods(problem.groups.iter().map(|(group, _)| group.name()))
+}
+
+fn size(problem: &Problem, survivors: &Survivors) -> Size {
+    Size {
+        parameters: problem.groups.iter().map(|(group, _)| group.active_count()).sum(),
+        observations: problem.sets.iter().map(|observed| observed.set.size()).sum(),
+        members: survivors.ids.len(),
+    }
+}
+
+fn fields<'a>(
+    problem: &Problem<'a>,
+    settings: &Settings,
+    survivors: &'a Survivors,
+) -> Vec<Field<'a>> {
+    let field = |&(group, source): &(&'a Group, _)| {
+        let own = settings.of_group(group.name());
+        let transform = own.transform.filter(|_| own.role != Role::Carry);
+        let (columns, ids) = (&survivors.columns[..], &survivors.ids[..]);
+        Field { group, updated: false, transform, bounds: own.bounds, source, columns, ids }
+    };
+    problem.groups.iter().map(field).collect()
+}
+
+fn check_something_moved(groups: &[GroupRecord]) -> Result<()> {
+    if groups.iter().any(|group| group.updated > 0) {
+        return Ok(());
+    }
+    let updated = || groups.iter().filter(|group| group.method.is_some());
+    let constant: usize = updated().map(|group| group.constant).sum();
+    let missing: usize = updated().map(|group| group.absent + group.incomplete).sum();
+    fail!(
+        NoSpread,
+        "no parameter can be updated: {constant} are identical in all members, and {missing} are \
+         missing in some or all"
+    )
+}
+
+fn incomplete_warning(group: &GroupRecord) -> Option<String> {
+    let (name, count, first) = (&group.name, group.incomplete, group.incomplete_rows.first()?);
+    group.method.as_ref().map(|_| {
+        format!(
+            "{count} cells of group {name}, such as row {first}, are missing in some members and \
+             were left as they were; fill them in to have them updated"
+        )
+    })
+}

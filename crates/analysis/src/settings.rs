@@ -1,0 +1,198 @@
+//! The choices that every method shares.
+
+use std::collections::BTreeMap;
+
+use assimilo_model::{Mda, Result, fail};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::problem::Problem;
+use crate::shared::transform::{Bounds, Transform};
+use crate::update::Method;
+
+/// How to update. [`Settings::new`] gives the defaults; then set the fields that you need.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Settings {
+    /// The method for every group that names none of its own.
+    #[serde(default)]
+    #[schema(required = true, default = json!({"name": "enif"}))]
+    pub method: Method,
+    /// Makes this one step of multiple data assimilation.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mda: Option<Mda>,
+    /// The result depends on the inputs and this seed alone.
+    #[serde(default)]
+    pub seed: u64,
+    /// Whether to drop outliers and observations whose responses have collapsed.
+    #[serde(default = "default_screening")]
+    pub screening: bool,
+    /// An outlier lies further from the mean response than this many times the responses'
+    /// standard deviation plus the error's.
+    #[serde(default = "default_outlier_threshold")]
+    pub outlier_threshold: f64,
+    /// Responses have collapsed when their standard deviation is at most this share of the error's.
+    #[serde(default = "default_collapse_threshold")]
+    pub collapse_threshold: f64,
+    /// What to do about responses that only some members lack.
+    #[serde(default)]
+    pub missing: MissingRule,
+    /// Whether to inflate the errors of observations whose responses carry the same information.
+    #[serde(default)]
+    pub auto_scale: bool,
+    /// The analysis fails if fewer members than this are left.
+    #[serde(default = "default_min_members")]
+    pub min_members: usize,
+    /// Choices for single groups, by name.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub groups: BTreeMap<String, GroupSettings>,
+}
+
+fn default_screening() -> bool {
+    true
+}
+
+fn default_outlier_threshold() -> f64 {
+    3.0
+}
+
+fn default_collapse_threshold() -> f64 {
+    1e-6
+}
+
+fn default_min_members() -> usize {
+    2
+}
+
+/// What to do about responses that only some members lack. A member that lacks them all is left
+/// out under every rule, and so is an observation that every member lacks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum MissingRule {
+    /// Leave out a member that lacks more than one response and more than a tenth of those that
+    /// most members have, as when a run crashed midway. Then drop the observations that any
+    /// remaining member lacks.
+    #[default]
+    Auto,
+    /// Drop every observation that a member lacks.
+    DropObservations,
+    /// Leave out every member that lacks a response.
+    DropMembers,
+}
+
+/// Choices for one group.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, default)]
+#[non_exhaustive]
+pub struct GroupSettings {
+    /// Whether the group is updated.
+    pub role: Role,
+    /// The method for this group, in place of the analysis's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub method: Option<Method>,
+    /// The scale on which the group is updated. Members go in and come out on their own scale.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub transform: Option<Transform>,
+    /// Updated values are clipped to these.
+    pub bounds: Bounds,
+}
+
+/// The part that a group plays.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Role {
+    /// It explains responses and is updated.
+    #[default]
+    Update,
+    /// It explains responses, but comes back unchanged.
+    Explain,
+    /// It is only copied to the posterior.
+    Carry,
+}
+
+impl Settings {
+    /// The defaults for a method: one step, seed 0, screening on.
+    pub fn new(method: Method) -> Self {
+        Self {
+            method,
+            mda: None,
+            seed: 0,
+            screening: default_screening(),
+            outlier_threshold: default_outlier_threshold(),
+            collapse_threshold: default_collapse_threshold(),
+            missing: MissingRule::default(),
+            auto_scale: false,
+            min_members: default_min_members(),
+            groups: BTreeMap::new(),
+        }
+    }
+
+    /// The factor on the error covariance.
+    pub(crate) fn inflation(&self) -> Result<f64> {
+        self.mda.as_ref().map_or(Ok(1.0), Mda::inflation)
+    }
+
+    /// The MDA step, which is 1 without MDA.
+    #[doc(hidden)]
+    pub fn step(&self) -> usize {
+        self.mda.as_ref().map_or(1, |mda| mda.step)
+    }
+
+    pub(crate) fn of_group(&self, name: &str) -> GroupSettings {
+        self.groups.get(name).cloned().unwrap_or_default()
+    }
+
+    /// The method that updates a group, if any does.
+    pub(crate) fn method_of(&self, name: &str) -> Option<&Method> {
+        match self.groups.get(name) {
+            None => Some(&self.method),
+            Some(own) if own.role == Role::Update => own.method.as_ref().or(Some(&self.method)),
+            Some(_) => None,
+        }
+    }
+
+    /// Each method that updates one of these groups, once.
+    pub(crate) fn methods<'a>(&self, groups: impl IntoIterator<Item = &'a str>) -> Vec<&Method> {
+        let mut methods = Vec::new();
+        for method in groups.into_iter().filter_map(|name| self.method_of(name)) {
+            if !methods.contains(&method) {
+                methods.push(method);
+            }
+        }
+        methods
+    }
+
+    pub(crate) fn check(&self, problem: &Problem) -> Result<()> {
+        self.inflation()?;
+        let Self { outlier_threshold: outlier, collapse_threshold: collapse, min_members, .. } =
+            self;
+        if outlier.is_nan() || *outlier <= 0.0 {
+            fail!(InvalidOption, "outlier_threshold is {outlier}; it must be positive");
+        }
+        if !(0.0..f64::INFINITY).contains(collapse) {
+            fail!(InvalidOption, "collapse_threshold is {collapse}; it must be 0 or more");
+        }
+        if *min_members < 2 {
+            fail!(InvalidOption, "min_members is {min_members}; it must be at least 2");
+        }
+        for (name, own) in &self.groups {
+            if problem.group_named(name).is_none() {
+                fail!(UnknownName, "there are settings for group {name}, which the prior lacks");
+            }
+            if own.role != Role::Update && own.method.is_some() {
+                fail!(
+                    InvalidOption,
+                    "group {name} has a method, but its role is not to be updated"
+                );
+            }
+            own.bounds.check().map_err(|error| error.within(format!("group {name}")))?;
+        }
+        if problem.groups.iter().all(|(group, _)| self.method_of(group.name()).is_none()) {
+            fail!(InvalidOption, "no group has the role \"update\", so nothing would change");
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,261 @@
+//! One group's members, read in tiles and reduced to the cells that can be updated.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use assimilo_model::{Domain, Group, Result, RowSource, Sparse, fail, sparse};
+use assimilo_numeric::dense::Real;
+use assimilo_numeric::special::{mean_and_std, sum};
+use ndarray::{Array2, ArrayViewMut2, Axis};
+use rayon::prelude::*;
+
+use super::monitor::Phase;
+use super::transform::{Bounds, Transform};
+
+/// Values in a tile: in double precision it fills half of a small second-level cache.
+const TILE_VALUES: usize = 1 << 15;
+
+/// One group's surviving members. Its *sites* are the active cells that are finite in every member
+/// and not the same in all; only they take part in an update.
+#[derive(Clone)]
+pub(crate) struct Field<'a> {
+    pub group: &'a Group,
+    /// Whether the method at hand is to update this field, or only to let it explain responses.
+    pub updated: bool,
+    pub(crate) transform: Option<Transform>,
+    pub(crate) bounds: Bounds,
+    pub(crate) source: &'a dyn RowSource,
+    /// The source's columns that survive, and their ids, which ascend.
+    pub(crate) columns: &'a [usize],
+    pub(crate) ids: &'a [u32],
+}
+
+/// What a row is to an update.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Site,
+    Inactive,
+    Constant,
+    /// Not finite in any member.
+    Absent,
+    /// Not finite in some members.
+    Incomplete,
+}
+
+/// Consecutive rows of a field, sorted into sites and the rest.
+#[derive(Default)]
+pub(crate) struct Tile {
+    /// One per row.
+    pub kinds: Vec<Kind>,
+    /// One per site.
+    pub cells: Vec<u32>,
+    /// The sites' members, row after row, on the scale of the update.
+    pub values: Vec<f64>,
+}
+
+impl Tile {
+    /// The cells and members of at least one site.
+    pub fn sites(&mut self) -> (&[u32], ArrayViewMut2<'_, f64>) {
+        let shape = (self.cells.len(), self.values.len() / self.cells.len());
+        (&self.cells, ArrayViewMut2::from_shape(shape, &mut self.values).expect("whole rows"))
+    }
+}
+
+/// A field's sites in memory: member j at site i is `mean[i] + std[i] * anomalies[[i, j]]`.
+pub(crate) struct Sample<'a, T> {
+    pub domain: Domain<'a>,
+    pub mean: Vec<f64>,
+    /// Positive, with n - 1 degrees of freedom.
+    pub std: Vec<f64>,
+    /// In contiguous rows, each with mean 0 and sum of squares n - 1.
+    pub anomalies: Array2<T>,
+}
+
+impl<T: Real> Sample<'_, T> {
+    /// The sample on other cells. Those that are no site here get a spread of zero.
+    pub fn on_cells(self, cells: &[u32]) -> Result<Self> {
+        if self.domain.cells == cells {
+            return Ok(self);
+        }
+        let group = self.domain.group;
+        if !cells.iter().all(|&c| {
+            (c as usize) < group.size() && group.cell_of(group.size(), c as usize).is_some()
+        }) {
+            fail!(MdaConflict, "the active cells of group {} changed between steps", group.name());
+        }
+        let (mut mean, mut std) = (vec![0.0; cells.len()], vec![0.0; cells.len()]);
+        let mut anomalies = Array2::default((cells.len(), self.anomalies.ncols()));
+        for (new, cell) in cells.iter().enumerate() {
+            if let Ok(old) = self.domain.cells.binary_search(cell) {
+                (mean[new], std[new]) = (self.mean[old], self.std[old]);
+                anomalies.row_mut(new).assign(&self.anomalies.row(old));
+            }
+        }
+        Ok(Self { domain: Domain { group, cells: cells.to_vec() }, mean, std, anomalies })
+    }
+}
+
+impl<'a> Field<'a> {
+    pub fn members(&self) -> usize {
+        self.columns.len()
+    }
+
+    /// The rows of the stored array; [`Self::load`] advances its phase by this much.
+    pub fn rows(&self) -> usize {
+        self.source.shape().0
+    }
+
+    pub(crate) fn tile_rows(&self) -> usize {
+        (TILE_VALUES / self.members()).max(64)
+    }
+
+    /// Reads the surviving members of the rows from `first_row` on, on their own scale.
+    pub(crate) fn read(&self, first_row: usize, out: &mut [f64]) -> Result<()> {
+        let (stored, kept) = (self.source.shape().1, self.members());
+        if stored == kept && self.columns.is_sorted() {
+            return self.source.read(first_row, out);
+        }
+        let mut all = vec![0.0; out.len() / kept * stored];
+        self.source.read(first_row, &mut all)?;
+        for (to, from) in out.chunks_exact_mut(kept).zip(all.chunks_exact(stored)) {
+            to.iter_mut().zip(self.columns).for_each(|(x, &column)| *x = from[column]);
+        }
+        Ok(())
+    }
+
+    /// Finds the sites among rows that [`Self::read`] gave.
+    pub(crate) fn sort(&self, first_row: usize, stored: &[f64], tile: &mut Tile) -> Result<()> {
+        tile.kinds.clear();
+        tile.cells.clear();
+        tile.values.clear();
+        for (row, members) in (first_row..).zip(stored.chunks_exact(self.members())) {
+            let cell = self.group.cell_of(self.rows(), row);
+            let mut kind = cell.map_or(Kind::Inactive, |_| kind_of(members));
+            if let (Kind::Site, Some(cell)) = (kind, cell) {
+                let start = tile.values.len();
+                tile.values.extend_from_slice(members);
+                if self.transform(row, &mut tile.values[start..])? {
+                    tile.cells.push(cell);
+                } else {
+                    tile.values.truncate(start);
+                    kind = Kind::Constant;
+                }
+            }
+            tile.kinds.push(kind);
+        }
+        Ok(())
+    }
+
+    /// Returns whether the members still differ on the scale of the update.
+    fn transform(&self, row: usize, members: &mut [f64]) -> Result<bool> {
+        let Some(transform) = self.transform else { return Ok(true) };
+        if let Some((column, allowed)) = transform.misfit(self.bounds, members) {
+            let (name, id, value) = (self.group.name(), self.ids[column], members[column]);
+            fail!(
+                InvalidValue,
+                "group {name} has {value} at row {row} of member {id}; \
+                 its transform needs values that are {allowed}"
+            );
+        }
+        transform.forward(self.bounds, members);
+        Ok(kind_of(members) == Kind::Site)
+    }
+
+    /// Reads every site into memory, centred and scaled.
+    pub fn load<T: Real>(&self, phase: &Phase) -> Result<Sample<'a, T>> {
+        let (n, tile_rows) = (self.members(), self.tile_rows());
+        // Each tile fills the start of its own stretch; the gaps are closed afterwards.
+        let mut anomalies = T::zeros(self.rows() * n);
+        let moments: Vec<Vec<(u32, f64, f64)>> = (anomalies.par_chunks_mut(tile_rows * n))
+            .enumerate()
+            .map_init(<(Vec<f64>, Tile)>::default, |(stored, tile), (at, out)| {
+                stored.resize(out.len(), 0.0);
+                self.read(at * tile_rows, stored)?;
+                self.sort(at * tile_rows, stored, tile)?;
+                phase.advance(out.len() / n)?;
+                let sites = tile.values.chunks_exact(n).zip(out.chunks_exact_mut(n));
+                (sites.zip(&tile.cells))
+                    .map(|((members, out), &cell)| self.standardise(cell, members, out))
+                    .collect()
+            })
+            .collect::<Result<_>>()?;
+        let mut sites = 0;
+        for (at, tile) in moments.iter().enumerate() {
+            if sites != at * tile_rows {
+                let start = at * tile_rows * n;
+                anomalies.copy_within(start..start + tile.len() * n, sites * n);
+            }
+            sites += tile.len();
+        }
+        anomalies.truncate(sites * n);
+        let (cells, mean, std) = moments.into_iter().flatten().collect();
+        let anomalies = Array2::from_shape_vec((sites, n), anomalies).expect("whole rows");
+        Ok(Sample { domain: Domain { group: self.group, cells }, mean, std, anomalies })
+    }
+
+    fn standardise<T: Real>(
+        &self,
+        cell: u32,
+        row: &[f64],
+        out: &mut [T],
+    ) -> Result<(u32, f64, f64)> {
+        let (mean, std) = mean_and_std(row);
+        let scale = std.recip();
+        if !(std.is_finite() && scale.is_finite()) {
+            let name = self.group.name();
+            fail!(
+                Numerical,
+                "the spread of cell {cell} in group {name} is {std}; rescale the group"
+            );
+        }
+        out.iter_mut().zip(row).for_each(|(to, x)| *to = T::of((x - mean) * scale));
+        Ok((cell, mean, std))
+    }
+
+    /// Adds H X to `out`, for an operator with a column per cell or per active cell.
+    pub(crate) fn add_product(
+        &self,
+        h: &Sparse,
+        out: &mut Array2<f64>,
+        phase: &Phase,
+    ) -> Result<()> {
+        let (n, by_column) = (self.members(), h.transpose_view().to_csr());
+        let mut stored = Vec::new();
+        for rows in self.tiles() {
+            let cells: Vec<_> = rows.clone().map(|r| self.group.cell_of(self.rows(), r)).collect();
+            let active: Vec<_> = cells.iter().flatten().copied().collect();
+            let columns: Cow<[u32]> = self.group.entries_of(h.cols(), &active);
+            let entries = |column: &u32| sparse::row(&by_column, *column as usize);
+            if columns.iter().flat_map(entries).next().is_some() {
+                stored.resize(rows.len() * n, 0.0);
+                self.read(rows.start, &mut stored)?;
+                let members = stored.chunks_exact(n).zip(&cells).filter(|(_, cell)| cell.is_some());
+                for ((members, _), column) in members.zip(columns.iter()) {
+                    for (row, weight) in entries(column).filter(|entry| entry.1 != 0.0) {
+                        let mut response = out.index_axis_mut(Axis(0), row);
+                        response.iter_mut().zip(members).for_each(|(y, x)| *y += weight * x);
+                    }
+                }
+            }
+            phase.advance(rows.len())?;
+        }
+        Ok(())
+    }
+
+    fn tiles(&self) -> impl Iterator<Item = Range<usize>> {
+        let (rows, step) = (self.rows(), self.tile_rows());
+        (0..rows).step_by(step).map(move |first| first..rows.min(first + step))
+    }
+}
+
+#[inline]
+fn kind_of(members: &[f64]) -> Kind {
+    // x * 0 is 0 for every finite x and NaN otherwise, which makes this one vector pass.
+    if sum(members, |x| x * 0.0).is_nan() {
+        if members.iter().any(|x| x.is_finite()) { Kind::Incomplete } else { Kind::Absent }
+    } else if members.iter().all(|&x| x == members[0]) {
+        Kind::Constant
+    } else {
+        Kind::Site
+    }
+}

@@ -1,0 +1,52 @@
+//! Solves a system as accurately as its prior deserves, and hands each field its part.
+
+use std::sync::Arc;
+
+use assimilo_model::Result;
+use assimilo_numeric::dense::Real;
+use ndarray::ArrayView2;
+
+use super::memory::LARGE;
+use super::model::Fields;
+use super::solve::{Params, Route, Solution, System};
+use crate::shared::step::{FieldUpdates, Increments, RowUpdate, Step};
+
+/// Iterative solves stop this many posterior standard deviations from the answer, which is far
+/// inside the sampling error of any estimated prior.
+const TOLERANCE: f64 = 1e-6;
+
+/// The same where every prior is known, and the answer can be exact.
+const KNOWN_PRIOR_TOLERANCE: f64 = 1e-11;
+
+pub(super) struct Solved {
+    pub updates: FieldUpdates<'static>,
+    pub route: Route,
+    pub iterations: usize,
+}
+
+pub(super) fn solve(
+    step: &Step,
+    system: &System,
+    fields: &Fields,
+    innovations: ArrayView2<f64>,
+    route: Route,
+) -> Result<Solved> {
+    let known = step.fields.iter().all(|field| field.group.precision().is_some());
+    let params = Params { route, tolerance: if known { KNOWN_PRIOR_TOLERANCE } else { TOLERANCE } };
+    Ok(if system.prior.len() * step.members() > LARGE && !known {
+        by_field(system.solve::<f32>(innovations, params, step.monitor)?, fields)
+    } else {
+        by_field(system.solve::<f64>(innovations, params, step.monitor)?, fields)
+    })
+}
+
+fn by_field<T: Real>(solution: Solution<T>, fields: &Fields) -> Solved {
+    let Solution { increments, route, iterations } = solution;
+    let (steps, mut first) = (Arc::<[_]>::from(increments), 0);
+    let of_field = |(_, cells): &(String, Vec<u32>)| -> Option<Box<dyn RowUpdate>> {
+        first += cells.len();
+        let (cells, steps) = (cells.clone(), steps.clone());
+        Some(Box::new(Increments { first: first - cells.len(), cells, steps }))
+    };
+    Solved { updates: fields.iter().map(of_field).collect(), route, iterations }
+}

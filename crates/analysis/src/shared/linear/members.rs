@@ -1,0 +1,89 @@
+//! The prior members in memory, for as long as something is being fitted to them.
+
+use assimilo_model::Result;
+use assimilo_numeric::factor::Factor;
+use assimilo_numeric::memory::release_freed;
+use serde_json::{Map, Value};
+
+use super::earlier::Earlier;
+use super::learn::OperatorOptions;
+use super::model::Fields;
+use super::pyramid::Pyramid;
+use super::sensitivity::Sensitivity;
+use crate::shared::field::{Field, Sample};
+use crate::shared::step::Step;
+
+/// Fits one field's prior, in the field's own units, and says for the record what it chose. It
+/// is called for every field that has a site, whether the method updates that field or not, and is
+/// given the field's pyramid if the operator needed one.
+pub(crate) type FitPrior<'a> =
+    &'a mut dyn FnMut(&Field, &Sample<f32>, Option<Pyramid>) -> Result<(Factor, Value)>;
+
+/// Each field's sample, and its pyramid if H is to read averages.
+pub(super) struct Members<'a> {
+    samples: Vec<Sample<'a, f32>>,
+    pyramids: Vec<Pyramid>,
+}
+
+impl<'a> Members<'a> {
+    /// Later MDA steps keep to the first step's sites.
+    pub fn load(
+        step: &Step<'a>,
+        earlier: Option<&Earlier>,
+        options: &OperatorOptions,
+    ) -> Result<Self> {
+        let phase = step.phase("read the prior", step.fields.iter().map(Field::rows).sum());
+        let load = |(at, field): (usize, &Field<'a>)| {
+            let sample = field.load(&phase)?;
+            match earlier {
+                Some(earlier) => sample.on_cells(&earlier.fields[at].1),
+                None => Ok(sample),
+            }
+        };
+        let samples: Vec<_> = step.fields.iter().enumerate().map(load).collect::<Result<_>>()?;
+        let pyramids = Sensitivity::pyramids(step, &samples, options, &phase)?;
+        Ok(Self { samples, pyramids })
+    }
+
+    pub fn fields(&self) -> Fields {
+        let domains = self.samples.iter().map(|sample| &sample.domain);
+        domains.map(|domain| (domain.group.name().to_owned(), domain.cells.clone())).collect()
+    }
+
+    pub fn fit_operator(&mut self, step: &Step, options: &OperatorOptions) -> Result<Sensitivity> {
+        let sensitivity = Sensitivity::fit(step, &mut self.samples, &self.pyramids, options)?;
+        release_freed(self.values());
+        Ok(sensitivity)
+    }
+
+    /// The prior of all fields, and what each one's fit chose.
+    pub fn into_prior(
+        mut self,
+        step: &Step,
+        fit: FitPrior,
+    ) -> Result<(Factor, Map<String, Value>)> {
+        let (mut prior, mut choices) = (Factor::identity(0), Map::new());
+        let mut pyramids = std::mem::take(&mut self.pyramids).into_iter();
+        for (field, sample) in step.fields.iter().zip(&self.samples) {
+            let pyramid = pyramids.next();
+            if sample.domain.len() > 0 {
+                let (factor, chosen) = fit(field, sample, pyramid)?;
+                prior.append(factor);
+                choices.insert(field.group.name().into(), chosen);
+            }
+        }
+        self.discard();
+        Ok((prior, choices))
+    }
+
+    /// Frees the members, so that they are never held beside a solve or a second factor.
+    pub fn discard(self) {
+        let values = self.values();
+        drop(self);
+        release_freed(values);
+    }
+
+    fn values(&self) -> usize {
+        self.samples.iter().map(|sample| sample.anomalies.len()).sum()
+    }
+}

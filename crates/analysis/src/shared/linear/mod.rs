@@ -1,0 +1,78 @@
+//! The Kalman update with a sparse prior factor, for every method that estimates one.
+//!
+//! With prior covariance Sigma, operator H, errors N and innovations D, the members move by
+//!
+//! ```text
+//! Sigma H^T (H Sigma H^T + N)^-1 D
+//! ```
+//!
+//! Under MDA the first step's prior is kept, and each earlier step's rows of H and N are stacked
+//! above this one's with zero innovation. That adds their H^T N^-1 H to the precision, as in
+//! appendix F of Lunde (2025), "An ensemble information filter".
+
+mod budget;
+mod earlier;
+mod errors;
+mod increments;
+mod learn;
+mod members;
+mod memory;
+mod model;
+mod operator;
+mod outcome;
+mod pyramid;
+mod sensitivity;
+mod solve;
+
+use assimilo_model::Result;
+use ndarray::{Array2, s};
+
+use self::earlier::Earlier;
+pub use self::learn::{Learner, OperatorOptions};
+use self::members::{FitPrior, Members};
+pub(crate) use self::memory::memory;
+pub use self::model::LinearModel;
+use self::outcome::Outcome;
+pub(crate) use self::pyramid::{LAYER_AXIS, Pyramid};
+pub(crate) use self::sensitivity::Sensitivity;
+pub use self::solve::Route;
+use self::solve::System;
+use crate::shared::step::{Step, Update};
+
+/// What a method chooses, besides its prior.
+pub(crate) struct Choices<'a> {
+    /// The name under which the fitted model is kept.
+    pub method: &'a str,
+    pub operator: &'a OperatorOptions,
+    pub route: Route,
+}
+
+/// Fits H and N, fits Sigma or takes the first MDA step's, and solves.
+pub(crate) fn update<'a>(
+    step: &'a Step<'a>,
+    choices: Choices,
+    fit_prior: FitPrior,
+) -> Result<Update<'a>> {
+    let earlier = Earlier::find(step, choices.method)?;
+    let mut members = Members::load(step, earlier.as_ref(), choices.operator)?;
+    let fields = members.fields();
+
+    let Sensitivity { operator, errors, notes } = members.fit_operator(step, choices.operator)?;
+    let (system, priors) = match earlier {
+        None => {
+            let (prior, priors) = members.into_prior(step, fit_prior)?;
+            (System { prior, operator, errors }, priors)
+        }
+        Some(earlier) => {
+            members.discard();
+            (earlier.system()?.stacked(&operator, &errors), Default::default())
+        }
+    };
+
+    let (own, rows) = (step.data.innovations(), system.operator.rows());
+    let mut innovations = Array2::zeros((rows, step.members()));
+    innovations.slice_mut(s![rows - own.nrows().., ..]).assign(&own);
+    let solved = increments::solve(step, &system, &fields, innovations.view(), choices.route)?;
+
+    Ok(Outcome { fields, system, priors, notes, solved }.into_update(step, choices.method))
+}

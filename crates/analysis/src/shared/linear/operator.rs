@@ -1,0 +1,194 @@
+//! The linear map H from all sites to the observations.
+
+use std::collections::HashMap;
+
+use assimilo_model::{Fitted, Result, Sparse, sparse};
+use assimilo_numeric::dense::Real;
+use assimilo_numeric::lanes::Lanes;
+use assimilo_numeric::simd::widest;
+use sprs::CsMatI;
+
+/// There can be eight entries a site, so their columns are kept short.
+type Averages = CsMatI<f64, u32, usize>;
+
+/// H in two stages, which keeps it small even when its rows read wide averages. The *features* are
+/// the sites followed by the averages; each average reads earlier features, and each row of H any.
+#[derive(Clone, Debug)]
+pub(crate) struct Operator {
+    averages: Averages,
+    rows: Sparse,
+}
+
+impl Operator {
+    /// Keeps only the averages that the rows need. `average` appends the entries of one.
+    pub fn new(
+        sites: usize,
+        rows: &Sparse,
+        average: impl Fn(usize, &mut Vec<(usize, f64)>),
+    ) -> Self {
+        let (mut needed, mut entries) = (vec![false; rows.cols()], Vec::new());
+        needed[..sites].fill(true);
+        rows.indices().iter().for_each(|&feature| needed[feature] = true);
+        for feature in (sites..rows.cols()).rev() {
+            if needed[feature] {
+                average(feature, &mut entries);
+                entries.drain(..).for_each(|(source, _)| needed[source] = true);
+            }
+        }
+        let kept: Vec<u32> = (0..rows.cols() as u32).filter(|&f| needed[f as usize]).collect();
+        let place = sparse::places(&kept, rows.cols());
+        let averages = sparse::from_rows((kept.len() - sites, kept.len()), |at, out| {
+            average(kept[sites + at] as usize, out);
+            out.iter_mut().for_each(|entry| entry.0 = place[entry.0] as usize);
+        });
+        let all: Vec<u32> = (0..rows.rows() as u32).collect();
+        Self { averages: compact(averages), rows: sparse::select(rows, &all, &kept) }
+    }
+
+    pub fn rows(&self) -> usize {
+        self.rows.rows()
+    }
+
+    pub fn features(&self) -> usize {
+        self.rows.cols()
+    }
+
+    pub fn sites(&self) -> usize {
+        self.features() - self.averages.rows()
+    }
+
+    /// The averages' weights, and the rows'.
+    pub fn stages(&self) -> (Sparse, Sparse) {
+        (self.averages.to_other_types(), self.rows.clone())
+    }
+
+    /// The entries that one product reads.
+    pub fn entries(&self) -> usize {
+        self.averages.nnz() + self.rows.nnz()
+    }
+
+    /// These rows, then the other's.
+    pub fn stacked(&self, other: &Self) -> Self {
+        let (sites, shift) = (self.sites(), self.averages.rows());
+        let features = other.features() + shift;
+        let stack = |top: &Sparse, bottom: &Sparse| {
+            sparse::from_rows((top.rows() + bottom.rows(), features), |i, out| {
+                let Some(i) = i.checked_sub(top.rows()) else {
+                    return out.extend(sparse::row(top, i));
+                };
+                out.extend(
+                    sparse::row(bottom, i).map(|(j, h)| (if j < sites { j } else { j + shift }, h)),
+                );
+            })
+        };
+        let (top, bottom) = (self.stages(), other.stages());
+        Self { averages: compact(stack(&top.0, &bottom.0)), rows: stack(&top.1, &bottom.1) }
+    }
+
+    #[inline(always)]
+    fn average(&self, at: usize) -> impl Iterator<Item = (usize, f64)> {
+        let range = self.averages.indptr().outer_inds_sz(at);
+        let sources = self.averages.indices()[range.clone()].iter().map(|&source| source as usize);
+        sources.zip(self.averages.data()[range].iter().copied())
+    }
+
+    /// Each row as a multiple of an earlier one, or else of itself. A repeated measurement is such a
+    /// multiple, and under MDA so is every known row after the first step.
+    pub fn originals(&self) -> Vec<(usize, f64)> {
+        let mut by_pattern = HashMap::new();
+        let rows = self.rows.outer_iterator().enumerate().map(|(at, row)| {
+            let (columns, own) = row.into_raw_storage();
+            let (first, theirs) = *by_pattern.entry(columns).or_insert((at, own));
+            let factor = own.first().map_or(1.0, |own| own / theirs[0]);
+            let same = |(own, theirs): (&f64, &f64)| {
+                (own - factor * theirs).abs() <= 8.0 * f64::EPSILON * own.abs()
+            };
+            if own.iter().zip(theirs).all(same) { (first, factor) } else { (at, 1.0) }
+        });
+        rows.collect()
+    }
+
+    /// H x. The sites come first in `x`, and the rest of its features are overwritten.
+    pub fn times<T: Real, const N: usize>(&self, x: &mut [Lanes<T, N>], out: &mut [Lanes<T, N>]) {
+        let sites = self.sites();
+        widest!(|_| {
+            for at in 0..self.averages.rows() {
+                x[sites + at] = Lanes::default().gather(self.average(at), x);
+            }
+            for (row, out) in out.iter_mut().enumerate() {
+                *out = Lanes::default().gather(sparse::row(&self.rows, row), x);
+            }
+        })
+    }
+
+    /// Overwrites the sites of `x` with H^T w, where w is zero but for these rows.
+    pub fn transposed_times<T: Real, const N: usize>(
+        &self,
+        rows: impl Iterator<Item = usize>,
+        w: &[Lanes<T, N>],
+        x: &mut [Lanes<T, N>],
+    ) {
+        let sites = self.sites();
+        x.fill(Lanes::default());
+        widest!(|_| {
+            for (row, w) in rows.zip(w) {
+                w.scatter(sparse::row(&self.rows, row), x);
+            }
+            for at in (0..self.averages.rows()).rev() {
+                x[sites + at].scatter(self.average(at), x);
+            }
+        })
+    }
+
+    /// H with every weight replaced by its size.
+    pub fn absolute(&self) -> Self {
+        Self { averages: self.averages.clone(), rows: self.rows.map(|weight| weight.abs()) }
+    }
+
+    /// H as one matrix with a column per site; `None` if it has more than `max_entries`.
+    pub fn expand(&self, max_entries: usize) -> Option<Sparse> {
+        let sites = self.sites();
+        let (mut weights, mut sources, mut entries) = (vec![0.0; self.features()], Vec::new(), 0);
+        let (mut seen, mut pending) =
+            (vec![false; self.features()], std::collections::BinaryHeap::new());
+        let matrix = sparse::from_rows((self.rows(), sites), |row, out| {
+            if entries > max_entries {
+                return;
+            }
+            sources.extend(sparse::row(&self.rows, row));
+            loop {
+                for (source, weight) in sources.drain(..) {
+                    weights[source] += weight;
+                    if !std::mem::replace(&mut seen[source], true) {
+                        if source < sites { out.push((source, 0.0)) } else { pending.push(source) }
+                    }
+                }
+                // The last average goes first, since by then nothing more can add to its weight.
+                let Some(average) = pending.pop() else { break };
+                seen[average] = false;
+                let scale = std::mem::take(&mut weights[average]);
+                sources.extend(self.average(average - sites).map(|(at, w)| (at, scale * w)));
+            }
+            for (site, weight) in out.iter_mut() {
+                (*weight, seen[*site]) = (std::mem::take(&mut weights[*site]), false);
+            }
+            entries += out.len();
+        });
+        (entries <= max_entries).then_some(matrix)
+    }
+
+    pub fn save(self, name: &str, fitted: &mut Fitted) {
+        fitted.put_sparse(&format!("{name}/averages"), self.averages);
+        fitted.put_sparse(&format!("{name}/rows"), self.rows);
+    }
+
+    pub fn load(name: &str, fitted: &Fitted) -> Result<Self> {
+        let averages = compact(fitted.sparse(&format!("{name}/averages"))?);
+        Ok(Self { averages, rows: fitted.sparse(&format!("{name}/rows"))? })
+    }
+}
+
+fn compact(averages: Sparse) -> Averages {
+    let (shape, (starts, columns, weights)) = (averages.shape(), averages.into_raw_storage());
+    Averages::new(shape, starts, columns.iter().map(|&column| column as u32).collect(), weights)
+}

@@ -1,0 +1,12 @@
+//! What the methods build on. Nothing here knows a method, or the list of them.
+
+pub(crate) mod data;
+pub(crate) mod field;
+pub(crate) mod folds;
+pub(crate) mod linear;
+pub(crate) mod monitor;
+pub(crate) mod noise;
+pub(crate) mod order;
+pub(crate) mod scale;
+pub(crate) mod step;
+pub(crate) mod transform;

@@ -1,0 +1,14 @@
+//! The methods, and the steps that they share, against independent answers.
+
+mod case;
+mod enif;
+mod enkf;
+mod faults;
+mod findings;
+mod folds;
+mod mda;
+mod model_based;
+mod parametric;
+mod priors;
+mod settings;
+mod transport_map;
