@@ -140,7 +140,10 @@ impl Cholesky {
 
     /// L^T B L.
     pub fn congruence(&self, mut b: Array2<f64>) -> Array2<f64> {
-        let (lower, mut half) = (self.lower.as_ref(), Mat::zeros(b.nrows(), b.ncols()));
+        // The factorisation leaves scratch values above the diagonal.
+        let [mut lower, mut half] = [(); 2].map(|()| Mat::zeros(b.nrows(), b.ncols()));
+        lower.copy_from_triangular_lower(self.lower.as_ref());
+        let lower = lower.as_ref();
         matmul::matmul(
             half.as_mut(),
             Accum::Replace,

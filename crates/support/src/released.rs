@@ -24,5 +24,4 @@ pub fn assert_finished(method: &str, members: &Array2<f64>) {
         .map(|name| read_rows(format!("{SCHEDULES}/{method}/{name}")));
     let error = update_error(members, &after, &before);
     assert!(error < 0.3, "{method} is {error} of the last step away");
-    println!("DISTANCE {method} {error}");
 }

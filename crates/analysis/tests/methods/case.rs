@@ -2,7 +2,8 @@
 
 use assimilo_analysis::{self as analysis, Posterior, Problem};
 use assimilo_model::{Grid, Group, ObservationSet, Result};
-use ndarray::{Array1, Array2};
+use ndarray::{Array1, Array2, Axis};
+use rand::seq::SliceRandom;
 use serde_json::{Value, json};
 use support::{dense, normals, rng};
 
@@ -76,6 +77,18 @@ impl Case {
         let cells = Array2::from_shape_fn((size, 1), |(cell, _)| cell as f64);
         case.locations = Some(case.h.dot(&cells));
         case
+    }
+
+    /// The same members in several orders, and so in different folds.
+    pub fn shuffles(&self) -> [Self; 4] {
+        std::array::from_fn(|seed| {
+            let (mut case, mut order) = (self.clone(), Vec::from_iter(0..self.prior.ncols()));
+            order.shuffle(&mut rng(seed as u64));
+            for array in [&mut case.prior, &mut case.responses, &mut case.perturbations] {
+                *array = array.select(Axis(1), &order);
+            }
+            case
+        })
     }
 
     pub fn known(mut self) -> Self {

@@ -102,14 +102,13 @@ fn every_learner_finds_a_sparse_operator() {
     let line = Case::line(600, 1, 2);
     let case = Case::with_operator(line.group, line.sigma, h, 100);
     for learner in ["auto", "boosting", "lasso"] {
-        let posterior = case
-            .try_run(json!({"method": {"name": "enif", "operator": {"learner": learner}}}))
-            .unwrap();
-        assert_close(
-            &enif::operator(&posterior.fitted, &case.group).unwrap().to_dense(),
-            &case.h,
-            0.02,
-        );
+        let settings = json!({"method": {"name": "enif", "operator": {"learner": learner}}});
+        let errors = case.shuffles().map(|case| {
+            let fitted = case.try_run(settings.clone()).unwrap().fitted;
+            let learned = enif::operator(&fitted, &case.group).unwrap().to_dense();
+            dense::norm(&(learned - &case.h)) / dense::norm(&case.h)
+        });
+        assert!(mean(&errors) <= 0.02, "{learner}: {errors:?}");
     }
 }
 
@@ -206,12 +205,18 @@ fn wells(count: usize, reports: usize) -> Case {
     case
 }
 
-/// The error of the learned H X, as a share of the true one, over the whole prior.
+fn mean(values: &[f64]) -> f64 {
+    values.iter().sum::<f64>() / values.len() as f64
+}
+
+/// The error of the learned H X, as a share of the true one, over the whole prior and several folds.
 fn operator_error(case: &Case) -> f64 {
-    let fitted = case.try_run(json!({"method": {"name": "enif"}})).unwrap().fitted;
     let variance = |h: &Array2<f64>| (h.dot(&case.sigma) * h).sum();
-    let learned = enif::operator(&fitted, &case.group).unwrap().to_dense();
-    (variance(&(learned - &case.h)) / variance(&case.h)).sqrt()
+    mean(&case.shuffles().map(|case| {
+        let fitted = case.try_run(json!({"method": {"name": "enif"}})).unwrap().fitted;
+        let learned = enif::operator(&fitted, &case.group).unwrap().to_dense();
+        (variance(&(learned - &case.h)) / variance(&case.h)).sqrt()
+    }))
 }
 
 #[test]
