@@ -120,7 +120,7 @@ impl Lattice<'_> {
 }
 
 impl Points {
-    /// The places of these active cells: the client's coordinates, or else the grid's.
+    /// The places of these active cells on the map: the client's coordinates, or else the grid's.
     pub fn of(group: &Group, cells: &[u32]) -> Option<Self> {
         if let Some(given) = group.coordinates() {
             let rows = group.entries_of(given.nrows(), cells);
@@ -129,12 +129,12 @@ impl Points {
             return Some(Self { positions, periods: vec![None; given.ncols()] });
         }
         let grid = group.grid()?;
-        let (shape, spacing) = (grid.shape(), grid.spacing());
+        let (shape, spacing, to_map) = (grid.shape(), grid.spacing(), grid.to_map());
         let mut positions = Array2::zeros((cells.len(), shape.len()));
         for (mut position, &cell) in positions.rows_mut().into_iter().zip(cells) {
-            for ((x, index), step) in position.iter_mut().zip(grid.index_of(cell)).zip(spacing) {
-                *x = f64::from(index) * step;
-            }
+            let mut place = grid.index_of(cell).map(f64::from);
+            place.iter_mut().zip(spacing).for_each(|(x, step)| *x *= step);
+            position.iter_mut().zip(to_map(place)).for_each(|(x, on_map)| *x = on_map);
         }
         let period =
             |axis: usize| grid.periodic()[axis].then(|| shape[axis] as f64 * spacing[axis]);

@@ -54,6 +54,8 @@ pub enum Fault {
     Cancelled,
     /// Where the data are stored cannot be reached; a later try may succeed.
     Unavailable,
+    /// A file that is empty or ends early, as a run that crashed leaves it.
+    Incomplete,
 }
 
 /// A failure, with a detail that names the thing, the place and the mend.

@@ -1,6 +1,7 @@
 //! A named block of parameters and its geometry.
 
 use std::borrow::Cow;
+use std::collections::HashMap;
 
 use ndarray::Array2;
 
@@ -21,6 +22,7 @@ pub struct Group {
     coordinates: Option<Array2<f64>>,
     regions: Option<Vec<i64>>,
     precision: Option<Sparse>,
+    names: Option<Vec<String>>,
 }
 
 impl Group {
@@ -40,8 +42,34 @@ impl Group {
     }
 
     fn bare(name: String, size: usize, grid: Option<Grid>) -> Self {
-        let (active, graph, coordinates, regions, precision) = Default::default();
-        Self { name, size, grid, active, graph, coordinates, regions, precision }
+        let (active, graph, coordinates, regions, precision, names) = Default::default();
+        Self { name, size, grid, active, graph, coordinates, regions, precision, names }
+    }
+
+    /// Gives each parameter, active or not, a unique name, such as `FAULT:F_EAST`.
+    pub fn with_names(mut self, names: Vec<String>) -> Result<Self> {
+        let (group, size, given) = (&self.name, self.size, names.len());
+        if given != size {
+            fail!(WrongShape, "{given} names are given, but group {group} has {size} parameters");
+        }
+        let mut places = HashMap::new();
+        for (at, name) in names.iter().enumerate() {
+            if name.is_empty() || name.trim() != name || name.contains(char::is_control) {
+                fail!(
+                    InvalidValue,
+                    "parameter {at} of group {group} is called {name:?}; a name is one line of \
+                     text, with no space at its ends"
+                );
+            }
+            if let Some(first) = places.insert(name, at) {
+                fail!(
+                    Ambiguous,
+                    "parameters {first} and {at} of group {group} share the name {name}"
+                );
+            }
+        }
+        self.names = Some(names);
+        Ok(self)
     }
 
     /// Marks the cells that take part. The others are never read or changed.
@@ -160,6 +188,18 @@ impl Group {
     /// The group's name.
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    /// The parameters' names that were given.
+    pub fn names(&self) -> Option<&[String]> {
+        self.names.as_deref()
+    }
+
+    /// What messages call a parameter: its name, or else `group[cell]`.
+    #[doc(hidden)]
+    pub fn label(&self, cell: usize) -> String {
+        let name = self.names.as_ref().and_then(|names| names.get(cell));
+        name.cloned().unwrap_or_else(|| format!("{}[{cell}]", self.name))
     }
 
     /// The number of cells, active or not.

@@ -8,6 +8,7 @@ mod array;
 mod domain;
 mod error;
 mod fitted;
+mod forecast;
 mod graph;
 mod grid;
 mod group;
@@ -21,11 +22,13 @@ pub use array::{Array, Dtype, RowSource};
 pub use domain::{Domain, Lattice, Points};
 pub use error::{Error, Fault, Result};
 pub use fitted::{Fitted, Vector};
+#[doc(hidden)]
+pub use forecast::Forecast;
 pub use graph::Graph;
 pub use grid::Grid;
 #[doc(hidden)]
 pub use grid::MAX_AXES;
 pub use group::Group;
 pub use mda::Mda;
-pub use observations::ObservationSet;
+pub use observations::{ObservationSet, Relation};
 pub use sparse::Sparse;

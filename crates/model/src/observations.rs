@@ -3,8 +3,24 @@
 use std::collections::{BTreeMap, HashMap};
 
 use ndarray::Array2;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use super::{Group, MAX_AXES, Result, Sparse, fail, sparse};
+
+/// What a measurement says of the true quantity, give or take its error.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Relation {
+    /// It is the value.
+    #[default]
+    Equal,
+    /// It is the value or less.
+    AtMost,
+    /// It is the value or more.
+    AtLeast,
+}
 
 /// A named set of measurements whose errors are independent of every other set's.
 #[derive(Clone, Debug)]
@@ -13,6 +29,7 @@ pub struct ObservationSet {
     values: Vec<f64>,
     std: Vec<f64>,
     keys: Option<Vec<String>>,
+    relations: Option<Vec<Relation>>,
     locations: Option<Array2<f64>>,
     covariance: Option<Sparse>,
     operators: BTreeMap<String, Sparse>,
@@ -40,8 +57,8 @@ impl ObservationSet {
         std: Vec<f64>,
         keys: Option<Vec<String>>,
     ) -> Result<Self> {
-        let (locations, covariance, operators) = Default::default();
-        let set = Self { name, values, std, keys, locations, covariance, operators };
+        let (relations, locations, covariance, operators) = Default::default();
+        let set = Self { name, values, std, keys, relations, locations, covariance, operators };
         if set.values.is_empty() {
             fail!(WrongShape, "observation set {} has no values", set.name);
         }
@@ -66,6 +83,14 @@ impl ObservationSet {
             }
         }
         Ok(set)
+    }
+
+    /// Says of each measurement whether it is the quantity itself or a bound on it.
+    pub fn with_relations(mut self, relations: Vec<Relation>) -> Result<Self> {
+        self.check_rows("relations", relations.len())?;
+        let bounds = relations.iter().any(|&relation| relation != Relation::Equal);
+        self.relations = bounds.then_some(relations);
+        Ok(self)
     }
 
     /// Places the measurements, one row each, in the coordinates of the groups. NaN stands for
@@ -155,6 +180,11 @@ impl ObservationSet {
     /// The keys that were given.
     pub fn keys(&self) -> Option<&[String]> {
         self.keys.as_deref()
+    }
+
+    /// Each measurement's relation, if any is an inequality.
+    pub fn relations(&self) -> Option<&[Relation]> {
+        self.relations.as_deref()
     }
 
     /// The locations that were given.
