@@ -6,6 +6,8 @@
 
 #[doc(hidden)]
 pub mod diagnostics;
+mod forecast;
+mod iteration;
 mod prepare;
 mod problem;
 mod record;
@@ -15,9 +17,11 @@ mod shared;
 mod update;
 mod write;
 
+pub use forecast::condition_forecasts;
 pub use problem::Problem;
 pub use record::{
-    DropReason, DroppedMember, DroppedObservation, GroupRecord, MethodRecord, Record,
+    DropReason, DroppedMember, DroppedObservation, GroupRecord, IterationRecord, MethodRecord,
+    Record,
 };
 pub use run::{Outcome, Posterior, check, run, update};
 pub use settings::{GroupSettings, MissingRule, Role, Settings};

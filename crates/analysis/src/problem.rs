@@ -58,14 +58,16 @@ impl<'a> Problem<'a> {
         self
     }
 
-    /// Hands over what the analysis that made this ensemble fitted. MDA needs it from step 2.
+    /// Hands over what the analysis that made this ensemble fitted. MDA and iteration need it from
+    /// their second step.
     pub fn previous(mut self, fitted: &'a Fitted) -> Self {
         self.previous = Some(fitted);
         self
     }
 
     pub(crate) fn members(&self) -> usize {
-        self.groups.first().map_or(0, |(_, members)| members.shape().1)
+        let responding = || self.sets.iter().find_map(|observed| Some(observed.responses?.ncols()));
+        self.groups.first().map(|(_, members)| members.shape().1).or_else(responding).unwrap_or(0)
     }
 
     pub(crate) fn ids(&self) -> Vec<u32> {
@@ -81,6 +83,11 @@ impl<'a> Problem<'a> {
         if self.groups.is_empty() {
             fail!(MissingInput, "the prior has no parameters; add at least one group");
         }
+        self.check_parts()
+    }
+
+    /// The same, for a problem that may have no groups.
+    pub(crate) fn check_parts(&self) -> Result<()> {
         if self.sets.is_empty() {
             fail!(MissingInput, "there are no observations; name at least one set");
         }
@@ -124,7 +131,7 @@ impl<'a> Problem<'a> {
         Ok(())
     }
 
-    fn check_members(&self, what: &str, given: usize) -> Result<()> {
+    pub(crate) fn check_members(&self, what: &str, given: usize) -> Result<()> {
         let members = self.members();
         if given != members {
             fail!(WrongShape, "{what} cover {given} members, but the ensemble has {members}");

@@ -17,12 +17,33 @@ pub struct Record {
     pub dropped_observations: Vec<DroppedObservation>,
     /// The factor that MDA put on the error covariance.
     pub inflation: f64,
+    /// How an iteration is going.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub iteration: Option<IterationRecord>,
     /// What happened to each group.
     pub groups: Vec<GroupRecord>,
     /// What each method chose and estimated.
     pub methods: Vec<MethodRecord>,
     /// What went less than well.
     pub warnings: Vec<String>,
+}
+
+/// How an iteration is going. A misfit is the median member's mean squared residual, in errors.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct IterationRecord {
+    /// Which round this is, from 1.
+    pub number: usize,
+    /// The misfit of each round's prior so far. The last is this round's.
+    pub misfits: Vec<f64>,
+    /// The misfit that the posterior is predicted to have.
+    pub expected_misfit: f64,
+    /// Whether a round after this one is likely to pay.
+    pub another_round_pays: bool,
+    /// The Levenberg-Marquardt damping of the step; 0 for a full one.
+    pub damping: f64,
+    /// The members that the last round made worse, and that were taken back.
+    pub members_recovered: usize,
 }
 
 /// A member that was left out.
@@ -65,6 +86,8 @@ pub enum DropReason {
     Outlier,
     /// The responses hardly differ between members.
     Collapsed,
+    /// It is an inequality that every member satisfies.
+    Satisfied,
 }
 
 /// What happened to one group. Counts are of rows, but for `clipped`.

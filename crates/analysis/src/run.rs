@@ -1,11 +1,12 @@
 //! The steps that every analysis goes through: prepare, update, write.
 
-use assimilo_model::{Array, Fitted, Group, Result, fail};
+use assimilo_model::{Array, Fitted, Relation, Result, fail};
 use assimilo_numeric::permutation;
 use ndarray::Array2;
 
-use crate::prepare;
+use crate::iteration::{self, History, Verdict, scales};
 use crate::prepare::screen::{self, Survivors};
+use crate::prepare::{self, Inputs};
 use crate::problem::Problem;
 use crate::record::{GroupRecord, MethodRecord, Record};
 use crate::settings::{Role, Settings};
@@ -53,7 +54,12 @@ pub fn check(problem: &Problem, settings: &Settings) -> Result<u64> {
     let methods = methods(problem, settings).into_iter();
     // Responses, perturbations and their copies, and the buffers of the output.
     let shared = 6 * 8 * (size.observations * size.members) as u64 + (1 << 25);
-    Ok(methods.map(|method| method.algorithm().memory(size)).fold(shared, u64::saturating_add))
+    let memory = |method: &Method| {
+        let iterating =
+            settings.iteration.and_then(|_| method.algorithm().iteration_memory(size).ok());
+        method.algorithm().memory(size).saturating_add(iterating.unwrap_or(0))
+    };
+    Ok(methods.map(memory).fold(shared, u64::saturating_add))
 }
 
 /// Updates an ensemble of any size into `sink`, on rayon's current thread pool. After an error,
@@ -66,11 +72,20 @@ pub fn run(
 ) -> Result<Outcome> {
     Phase::start(monitor, "screen", 1).advance(0)?;
     let survivors = checked_survivors(problem, settings)?;
-    let fields = fields(problem, settings, &survivors);
+    let mut fields = prepare::fields(problem, settings, &survivors);
     let mut responses = prepare::responses(problem, &fields, &survivors, monitor)?;
-    let (kept, dropped_observations) =
-        prepare::screen(problem, &responses, &survivors.ids, settings)?;
-    let data = prepare::stack(problem, &responses, &kept, &survivors, settings)?;
+    let mut perturbations = prepare::perturbations(problem, &survivors, settings)?;
+    let history = (settings.iteration)
+        .map(|number| History::new(problem, number, &survivors.ids, &responses, &mut perturbations))
+        .transpose()?;
+    let (scales, mut warnings) = scales::choose(problem, settings, &mut fields)?;
+    let first = history.as_ref().and_then(History::judges);
+    let inputs =
+        Inputs { responses: &responses, perturbations: &perturbations, first: first.as_deref() };
+    let (mut data, dropped_observations) =
+        prepare::data(problem, inputs, &survivors.ids, settings)?;
+    drop((first, perturbations));
+    let mut verdict = history.as_ref().map(|history| Verdict::reach(history, &mut data));
 
     let inflation = settings.inflation()?;
 
@@ -94,9 +109,18 @@ pub fn run(
     };
     let steps: Vec<_> = methods(problem, settings).into_iter().map(|m| (m, step_of(m))).collect();
     let mut updates: Vec<Option<Box<dyn RowUpdate>>> = fields.iter().map(|_| None).collect();
-    let (mut fitted, mut methods, mut warnings) = (Fitted::default(), Vec::new(), Vec::new());
+    let (mut fitted, mut methods, mut iteration) = (Fitted::default(), Vec::new(), None);
     for (method, step) in &steps {
-        let update = method.algorithm().update(step)?;
+        let update = match history.as_ref().zip(verdict.take()) {
+            None => method.algorithm().update(step)?,
+            Some((history, verdict)) => {
+                let scales: Vec<_> = explaining().map(|(at, _)| scales[at]).collect();
+                let (update, record) =
+                    iteration::round(method.algorithm(), step, history, verdict, &scales)?;
+                iteration = Some(record);
+                update
+            }
+        };
         let mut groups = Vec::new();
         for (((at, _), field), rows) in explaining().zip(&step.fields).zip(update.fields) {
             if field.updated {
@@ -128,6 +152,7 @@ pub fn run(
         observations_used: data.len(),
         dropped_observations,
         inflation,
+        iteration,
         groups,
         methods,
         warnings,
@@ -143,8 +168,35 @@ fn checked_survivors(problem: &Problem, settings: &Settings) -> Result<Survivors
         let groups = problem.groups.iter().map(|(group, _)| *group);
         let own = groups.filter(|group| settings.method_of(group.name()) == Some(method));
         method.algorithm().check(&own.collect::<Vec<_>>(), size(problem, &survivors))?;
+        check_abilities(method, problem, settings, size(problem, &survivors))
+            .map_err(|error| error.within(format!("method {}", method.name())))?;
+    }
+    if settings.iteration.is_some() && methods(problem, settings).len() > 1 {
+        fail!(
+            InvalidOption,
+            "an iteration moves all groups together; give them one method with one set of options"
+        );
     }
     Ok(survivors)
+}
+
+fn check_abilities(
+    method: &Method,
+    problem: &Problem,
+    settings: &Settings,
+    size: Size,
+) -> Result<()> {
+    if settings.iteration.is_some() {
+        method.algorithm().iteration_memory(size)?;
+    }
+    let mut relations = problem.sets.iter().flat_map(|observed| observed.set.relations()).flatten();
+    if !method.algorithm().perturbs() && relations.any(|relation| *relation != Relation::Equal) {
+        fail!(
+            InvalidOption,
+            "it takes no inequalities; use enif, parametric or the stochastic enkf"
+        );
+    }
+    Ok(())
 }
 
 fn methods<'a>(problem: &Problem, settings: &'a Settings) -> Vec<&'a Method> {
@@ -157,20 +209,6 @@ fn size(problem: &Problem, survivors: &Survivors) -> Size {
         observations: problem.sets.iter().map(|observed| observed.set.size()).sum(),
         members: survivors.ids.len(),
     }
-}
-
-fn fields<'a>(
-    problem: &Problem<'a>,
-    settings: &Settings,
-    survivors: &'a Survivors,
-) -> Vec<Field<'a>> {
-    let field = |&(group, source): &(&'a Group, _)| {
-        let own = settings.of_group(group.name());
-        let transform = own.transform.filter(|_| own.role != Role::Carry);
-        let (columns, ids) = (&survivors.columns[..], &survivors.ids[..]);
-        Field { group, updated: false, transform, bounds: own.bounds, source, columns, ids }
-    };
-    problem.groups.iter().map(field).collect()
 }
 
 fn check_something_moved(groups: &[GroupRecord]) -> Result<()> {

@@ -22,6 +22,11 @@ pub struct Settings {
     /// Makes this one step of multiple data assimilation.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub mda: Option<Mda>,
+    /// Makes this one round, from 1, of an iteration: a history match with no schedule and no last
+    /// step. From round 2 on, the prior must be the posterior of the round before.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schema(minimum = 1)]
+    pub iteration: Option<usize>,
     /// The result depends on the inputs and this seed alone.
     #[serde(default)]
     pub seed: u64,
@@ -97,6 +102,9 @@ pub struct GroupSettings {
     pub transform: Option<Transform>,
     /// Updated values are clipped to these.
     pub bounds: Bounds,
+    /// An iteration keeps the histogram of a field that is far from Gaussian, unless this is false.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub keep_histogram: Option<bool>,
 }
 
 /// The part that a group plays.
@@ -119,6 +127,7 @@ impl Settings {
         Self {
             method,
             mda: None,
+            iteration: None,
             seed: 0,
             screening: default_screening(),
             outlier_threshold: default_outlier_threshold(),
@@ -135,10 +144,10 @@ impl Settings {
         self.mda.as_ref().map_or(Ok(1.0), Mda::inflation)
     }
 
-    /// The MDA step, which is 1 without MDA.
+    /// The MDA step or the iteration, which is 1 without either.
     #[doc(hidden)]
     pub fn step(&self) -> usize {
-        self.mda.as_ref().map_or(1, |mda| mda.step)
+        self.mda.as_ref().map(|mda| mda.step).or(self.iteration).unwrap_or(1)
     }
 
     pub(crate) fn of_group(&self, name: &str) -> GroupSettings {
@@ -167,6 +176,12 @@ impl Settings {
 
     pub(crate) fn check(&self, problem: &Problem) -> Result<()> {
         self.inflation()?;
+        if self.iteration == Some(0) {
+            fail!(InvalidOption, "iteration is 0; rounds are counted from 1");
+        }
+        if self.iteration.is_some() && self.mda.is_some() {
+            fail!(InvalidOption, "both iteration and mda are given; choose one");
+        }
         let Self { outlier_threshold: outlier, collapse_threshold: collapse, min_members, .. } =
             self;
         if outlier.is_nan() || *outlier <= 0.0 {

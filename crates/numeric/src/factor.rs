@@ -139,6 +139,16 @@ impl Factor {
         })
     }
 
+    /// x^T times the precision times x, lane by lane.
+    pub fn squared_lengths(&self, x: &[Lanes]) -> Lanes {
+        let mut sum = Lanes::ZERO;
+        vectorized!(for (step, &site) in self.order.iter().enumerate() {
+            let misfit = x[site as usize].scaled(-1.0).gather(self.row(step), x);
+            sum.add_product(&misfit, &misfit.scaled(self.variances[step].recip()));
+        });
+        sum
+    }
+
     /// C, in compressed rows, among these sites, which must be a block: the precision is C^T C.
     pub fn root(&self, sites: std::ops::Range<usize>) -> CsMat<f64> {
         let (mut starts, mut columns, mut values) = (vec![0], Vec::new(), Vec::new());

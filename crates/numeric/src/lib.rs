@@ -17,6 +17,7 @@ pub mod permutation;
 pub mod random;
 pub mod simd;
 pub mod single;
+pub mod skeleton;
 pub mod small;
 pub mod special;
 pub mod strip;

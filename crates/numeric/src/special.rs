@@ -51,6 +51,19 @@ pub fn sum(values: &[f64], term: impl Fn(f64) -> f64) -> f64 {
     lanes.iter().sum::<f64>() + rest.iter().map(|&x| term(x)).sum::<f64>()
 }
 
+/// The middle value, or the mean of the middle two. NaN if there are none.
+pub fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_unstable_by(f64::total_cmp);
+    let at = |place: usize| values.get(place).copied().unwrap_or(f64::NAN);
+    0.5 * at(values.len() / 2) + 0.5 * at(values.len().saturating_sub(1) / 2)
+}
+
+/// Rises from 0 to 1 between two edges, with no jump in its value or its slope.
+pub fn smooth_step([low, high]: [f64; 2], x: f64) -> f64 {
+    let t = ((x - low) / (high - low)).clamp(0.0, 1.0);
+    t * t * (3.0 - 2.0 * t)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

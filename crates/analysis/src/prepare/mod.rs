@@ -3,15 +3,15 @@
 mod auto_scale;
 pub(crate) mod screen;
 
-use assimilo_model::{ObservationSet, Result, Sparse, fail, sparse};
+use assimilo_model::{Group, ObservationSet, Result, Sparse, fail, sparse};
 use assimilo_numeric::random::{Streams, normal};
-use ndarray::{Array2, Axis};
+use ndarray::Array2;
 use rayon::prelude::*;
 
 use self::screen::Survivors;
 use crate::problem::{Observed, Problem};
 use crate::record::DroppedObservation;
-use crate::settings::Settings;
+use crate::settings::{Role, Settings};
 use crate::shared::data::Data;
 use crate::shared::field::Field;
 use crate::shared::monitor::{Monitor, Phase};
@@ -43,21 +43,50 @@ pub(super) fn responses(
     problem.sets.iter().map(of_set).collect()
 }
 
-/// Sorts the observations into each set's kept rows and the dropped ones.
-pub(super) fn screen(
-    problem: &Problem,
-    responses: &[Array2<f64>],
+/// Each group's surviving members.
+pub(super) fn fields<'a>(
+    problem: &Problem<'a>,
+    settings: &Settings,
+    survivors: &'a Survivors,
+) -> Vec<Field<'a>> {
+    let field = |&(group, source): &(&'a Group, _)| {
+        let own = settings.of_group(group.name());
+        let transform = own.transform.filter(|_| own.role != Role::Carry);
+        let (columns, ids) = (&survivors.columns[..], &survivors.ids[..]);
+        Field { group, updated: false, transform, bounds: own.bounds, source, columns, ids }
+    };
+    problem.groups.iter().map(field).collect()
+}
+
+/// An array for each set, with a row for every observation and a column for each survivor.
+#[derive(Clone, Copy)]
+pub(super) struct Inputs<'a> {
+    pub responses: &'a [Array2<f64>],
+    /// In units of the errors.
+    pub perturbations: &'a [Array2<f64>],
+    /// In an iteration, the first prior's responses, of all its members. They judge the
+    /// observations, so that none is dropped because the rounds failed to fit it. A row of NaN is
+    /// one that the earlier rounds lack.
+    pub first: Option<&'a [Array2<f64>]>,
+}
+
+/// The observations that can be used, and the others.
+pub(super) fn data<'a>(
+    problem: &Problem<'a>,
+    inputs: Inputs,
     ids: &[u32],
     settings: &Settings,
-) -> Result<(Vec<Vec<usize>>, Vec<DroppedObservation>)> {
-    let (mut kept, mut dropped) = (vec![Vec::new(); responses.len()], Vec::new());
-    for ((Observed { set, .. }, responses), kept) in
-        problem.sets.iter().zip(responses).zip(&mut kept)
-    {
-        for (row, responses) in responses.rows().into_iter().enumerate() {
-            let responses = responses.to_slice().expect("rows are contiguous");
+) -> Result<(Data<'a>, Vec<DroppedObservation>)> {
+    let (mut kept, mut dropped) = (vec![Vec::new(); problem.sets.len()], Vec::new());
+    for (at, Observed { set, .. }) in problem.sets.iter().enumerate() {
+        for row in 0..set.size() {
+            let responses = screen::Responses {
+                now: inputs.responses[at].row(row),
+                first: inputs.first.map(|first| first[at].row(row)),
+                perturbations: inputs.perturbations[at].row(row),
+            };
             match screen::verdict((set, row), responses, ids, settings) {
-                None => kept.push(row),
+                None => kept[at].push(row),
                 Some((reason, detail)) => {
                     let (key, set) = (set.keys().map(|keys| keys[row].clone()), set.name().into());
                     dropped.push(DroppedObservation { set, row, key, reason, detail });
@@ -76,38 +105,48 @@ pub(super) fn screen(
             first.detail
         );
     }
-    Ok((kept, dropped))
+    Ok((stack(problem, inputs, &kept, ids, settings)?, dropped))
 }
 
 /// Stacks the kept rows of every set.
-pub(super) fn stack<'a>(
+fn stack<'a>(
     problem: &Problem<'a>,
-    responses: &[Array2<f64>],
+    inputs: Inputs,
     kept: &[Vec<usize>],
-    survivors: &Survivors,
+    ids: &[u32],
     settings: &Settings,
 ) -> Result<Data<'a>> {
     let sets = || problem.sets.iter().zip(kept);
     let origin: Vec<_> =
         sets().flat_map(|(o, rows)| rows.iter().map(|&row| (o.set, row))).collect();
-    let join = |parts: Vec<Array2<f64>>| {
-        let values = parts.iter().flatten().copied().collect();
-        Array2::from_shape_vec((origin.len(), survivors.ids.len()), values).expect("whole rows")
+    let (mut numbers, mut before) = (Vec::new(), 0);
+    for (Observed { set, .. }, rows) in sets() {
+        numbers.extend(rows.iter().map(|row| (before + row) as u64));
+        before += set.size();
+    }
+    let join = |parts: &[Array2<f64>]| {
+        let rows =
+            parts.iter().zip(kept).flat_map(|(all, rows)| rows.iter().map(|&row| all.row(row)));
+        let shape = (origin.len(), parts[0].ncols());
+        Array2::from_shape_vec(shape, rows.flatten().copied().collect()).expect("whole rows")
     };
-    let mut responses =
-        join(responses.iter().zip(kept).map(|(y, r)| y.select(Axis(0), r)).collect());
-    let streams = streams(settings).named("perturbations");
-    let draws = sets().map(|(observed, rows)| perturbations(observed, rows, survivors, streams));
-    let perturbations = join(draws.collect::<Result<_>>()?);
+    let (mut responses, perturbations) = (join(inputs.responses), join(inputs.perturbations));
+    if let Some(((at, j), draw)) = perturbations.indexed_iter().find(|(_, draw)| !draw.is_finite())
+    {
+        let (label, id) = (origin[at].0.label(origin[at].1), ids[j]);
+        fail!(InvalidValue, "the perturbation of {label} for member {id} is {draw}");
+    }
 
     let inflation = settings.inflation()?.sqrt();
     let mut scale: Vec<f64> = origin.iter().map(|(set, row)| set.std()[*row] * inflation).collect();
     if settings.auto_scale {
-        let factors = auto_scale::factors(responses.view())?;
+        let factors =
+            auto_scale::factors(inputs.first.map(join).as_ref().unwrap_or(&responses).view())?;
         scale.iter_mut().zip(factors).for_each(|(scale, factor)| *scale *= factor);
     }
     responses.rows_mut().into_iter().zip(&scale).for_each(|(mut row, &scale)| row /= scale);
     let values = origin.iter().zip(&scale).map(|((set, row), s)| set.values()[*row] / s).collect();
+    let relations = origin.iter().map(|&(set, row)| screen::relation(set, row)).collect();
 
     let linear = |name: &String| settings.of_group(name).transform.is_none();
     let known = sets().flat_map(|(Observed { set, .. }, rows)| {
@@ -115,7 +154,7 @@ pub(super) fn stack<'a>(
         std::iter::repeat_n(known, rows.len())
     });
     let (known, noise) = (known.collect(), noise(sets().map(|(o, rows)| (o.set, &rows[..])))?);
-    Ok(Data { origin, scale, values, responses, perturbations, noise, known })
+    Ok(Data { origin, numbers, scale, relations, values, responses, perturbations, noise, known })
 }
 
 /// The streams of one seed and MDA step.
@@ -142,23 +181,21 @@ fn noise<'a>(
     Noise::new(sparse::block_diagonal(&blocks.collect::<Vec<_>>()))
 }
 
-/// Draws of one set's errors at these rows, in units of their standard deviations.
-fn perturbations(
-    observed: &Observed,
-    rows: &[usize],
+/// Draws of each set's errors, in units of their standard deviations.
+pub(super) fn perturbations(
+    problem: &Problem,
     survivors: &Survivors,
-    streams: Streams,
-) -> Result<Array2<f64>> {
+    settings: &Settings,
+) -> Result<Vec<Array2<f64>>> {
+    let streams = streams(settings).named("perturbations");
+    problem.sets.iter().map(|observed| draws(observed, survivors, streams)).collect()
+}
+
+fn draws(observed: &Observed, survivors: &Survivors, streams: Streams) -> Result<Array2<f64>> {
     let (set, ids) = (observed.set, &survivors.ids);
     if let Some(sent) = observed.perturbations {
-        let scaled =
-            |(i, j): (usize, usize)| sent[[rows[i], survivors.columns[j]]] / set.std()[rows[i]];
-        let draws = Array2::from_shape_fn((rows.len(), ids.len()), scaled);
-        if let Some(((i, j), draw)) = draws.indexed_iter().find(|(_, draw)| !draw.is_finite()) {
-            let (label, id) = (set.label(rows[i]), ids[j]);
-            fail!(InvalidValue, "the perturbation of {label} for member {id} is {draw}");
-        }
-        return Ok(draws);
+        let scaled = |(row, j): (usize, usize)| sent[[row, survivors.columns[j]]] / set.std()[row];
+        return Ok(Array2::from_shape_fn((set.size(), ids.len()), scaled));
     }
     // The whole set is drawn, so that dropping an observation changes no other's draw.
     let streams = streams.named(set.name());
@@ -172,5 +209,5 @@ fn perturbations(
     );
     let all: Vec<_> = (0..set.size()).collect();
     let independent = by_member.t().as_standard_layout().into_owned();
-    Ok(noise([(set, &all[..])].into_iter())?.colour(independent).select(Axis(0), rows))
+    Ok(noise([(set, &all[..])].into_iter())?.colour(independent))
 }

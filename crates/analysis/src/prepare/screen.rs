@@ -1,6 +1,6 @@
 //! Which members and observations take part.
 
-use assimilo_model::{ObservationSet, Result, fail};
+use assimilo_model::{ObservationSet, Relation, Result, fail};
 use assimilo_numeric::special::mean_and_std;
 use ndarray::ArrayView1;
 
@@ -99,15 +99,27 @@ pub(crate) fn survivors(problem: &Problem, settings: &Settings) -> Result<Surviv
     Ok(Survivors { ids: columns.iter().map(|&j| all_ids[j]).collect(), columns, dropped })
 }
 
+/// One observation's row of the inputs.
+pub(super) struct Responses<'a> {
+    pub now: ArrayView1<'a, f64>,
+    pub first: Option<ArrayView1<'a, f64>>,
+    pub perturbations: ArrayView1<'a, f64>,
+}
+
+pub(super) fn relation(set: &ObservationSet, row: usize) -> Relation {
+    set.relations().map_or(Relation::Equal, |relations| relations[row])
+}
+
 /// Why an observation must be dropped, given the survivors' responses.
 pub(super) fn verdict(
     (set, row): (&ObservationSet, usize),
-    responses: &[f64],
+    Responses { now, first, perturbations }: Responses,
     ids: &[u32],
     settings: &Settings,
 ) -> Option<(DropReason, String)> {
     let (value, error) = (set.values()[row], set.std()[row]);
-    let limit = wild_distance(responses.into(), value, error);
+    let responses = now.to_slice().expect("rows are contiguous");
+    let limit = wild_distance(now, value, error);
     if let Some(j) = responses.iter().position(|y| (y - value).abs() > limit) {
         let (id, y) = (ids[j], responses[j]);
         let detail = format!("member {id} responds with {y:e}, where {value} was observed");
@@ -118,12 +130,30 @@ pub(super) fn verdict(
         let detail = format!("{count} of {} members lack it, such as member {}", ids.len(), ids[j]);
         return Some((DropReason::Missing, detail));
     }
-    let (mean, spread) = mean_and_std(responses);
-    let reason = if !settings.screening {
+    let judges = first.map_or(responses, |first| first.to_slice().expect("rows are contiguous"));
+    let (mean, spread) = mean_and_std(judges);
+    if !mean.is_finite() {
+        return Some((
+            DropReason::Missing,
+            "most members lacked it in an earlier iteration".to_owned(),
+        ));
+    }
+    // How far a response is from a datum, on the side that counts.
+    let beyond = |response: f64, datum: f64| match relation(set, row) {
+        Relation::AtMost => response - datum,
+        Relation::AtLeast => datum - response,
+        _ => (response - datum).abs(),
+    };
+    let inflated = error * settings.inflation().unwrap_or(1.0).sqrt();
+    let satisfies = |(&y, draw): (&f64, &f64)| beyond(y, value + inflated * draw) < 0.0;
+    let least = settings.collapse_threshold * error;
+    let reason = if responses.iter().zip(perturbations).all(satisfies) {
+        DropReason::Satisfied
+    } else if !settings.screening {
         return None;
-    } else if spread <= settings.collapse_threshold * error {
+    } else if spread <= least && mean_and_std(responses).1 <= least {
         DropReason::Collapsed
-    } else if (value - mean).abs() > settings.outlier_threshold * (spread + error) {
+    } else if beyond(mean, value) > settings.outlier_threshold * (spread + inflated) {
         DropReason::Outlier
     } else {
         return None;

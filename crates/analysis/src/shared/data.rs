@@ -1,18 +1,23 @@
 //! The observations that survive screening, stacked and in units of their errors.
 
-use assimilo_model::{Domain, ObservationSet, Sparse, sparse};
+use assimilo_model::{Domain, ObservationSet, Relation, Sparse, sparse};
 use assimilo_numeric::dense;
-use ndarray::{Array1, Array2, ArrayView1, Axis};
+use ndarray::{Array1, Array2, ArrayView1, ArrayView2, Axis};
 
 use super::field::Field;
 use super::noise::Noise;
 
 /// The m observations of an update. Each row is divided by `scale`, its error's standard deviation
 /// after all inflation, so that R has a unit diagonal and no method sees the user's units.
+#[derive(Clone)]
 pub(crate) struct Data<'a> {
     /// Each row's set, and its row there.
     pub origin: Vec<(&'a ObservationSet, usize)>,
+    /// Each row's number among all the sets' rows, used or not.
+    pub numbers: Vec<u64>,
     pub scale: Vec<f64>,
+    /// How each response is to stand to its value.
+    pub relations: Vec<Relation>,
     /// d.
     pub values: Array1<f64>,
     /// Y, m x n.
@@ -30,9 +35,41 @@ impl Data<'_> {
         self.origin.len()
     }
 
-    /// D = d + perturbations - Y.
+    /// D = d + perturbations - Y, and 0 where an inequality holds.
     pub fn innovations(&self) -> Array2<f64> {
-        &self.values.view().insert_axis(Axis(1)) - &self.responses + &self.perturbations
+        self.innovations_of(self.responses.view())
+    }
+
+    /// The same for other responses.
+    pub fn innovations_of(&self, responses: ArrayView2<f64>) -> Array2<f64> {
+        self.one_sided(&self.values.view().insert_axis(Axis(1)) - &responses + &self.perturbations)
+    }
+
+    /// Each member's mean squared residual.
+    pub fn misfits(&self, responses: ArrayView2<f64>) -> Vec<f64> {
+        let residuals = self.one_sided(&self.values.view().insert_axis(Axis(1)) - &responses);
+        (self.noise.whiten(residuals.view()).pow2().sum_axis(Axis(0)) / self.len() as f64).to_vec()
+    }
+
+    fn one_sided(&self, mut shortfalls: Array2<f64>) -> Array2<f64> {
+        for (mut row, relation) in shortfalls.rows_mut().into_iter().zip(&self.relations) {
+            match relation {
+                Relation::AtMost => row.mapv_inplace(|shortfall| shortfall.min(0.0)),
+                Relation::AtLeast => row.mapv_inplace(|shortfall| shortfall.max(0.0)),
+                _ => {}
+            }
+        }
+        shortfalls
+    }
+
+    /// The data with these innovations, and with errors of `factor` times the covariance.
+    pub fn inflated(&self, factor: f64, innovations: Array2<f64>) -> Self {
+        let root = factor.sqrt();
+        let (values, responses) = (&self.values / root, &self.responses / root);
+        let perturbations = innovations / root + &responses - values.view().insert_axis(Axis(1));
+        let scale = self.scale.iter().map(|scale| scale * root).collect();
+        let relations = vec![Relation::Equal; self.len()];
+        Self { scale, relations, values, responses, perturbations, ..self.clone() }
     }
 
     /// Y less its mean, over sqrt(n - 1): its product with its transpose is Y's covariance.

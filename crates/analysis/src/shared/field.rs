@@ -193,6 +193,24 @@ impl<'a> Field<'a> {
         Ok(Sample { domain: Domain { group: self.group, cells }, mean, std, anomalies })
     }
 
+    /// Visits each site's cell and members, in order and on the scale of the update.
+    pub(crate) fn for_each_site(
+        &self,
+        phase: &Phase,
+        mut visit: impl FnMut(u32, &[f64]),
+    ) -> Result<()> {
+        let (mut stored, mut tile) = (Vec::new(), Tile::default());
+        for rows in self.tiles() {
+            stored.resize(rows.len() * self.members(), 0.0);
+            self.read(rows.start, &mut stored)?;
+            self.sort(rows.start, &stored, &mut tile)?;
+            let sites = tile.cells.iter().zip(tile.values.chunks_exact(self.members()));
+            sites.for_each(|(&cell, members)| visit(cell, members));
+            phase.advance(rows.len())?;
+        }
+        Ok(())
+    }
+
     fn standardise<T: Real>(
         &self,
         cell: u32,

@@ -7,6 +7,7 @@ pub(crate) mod linear;
 pub(crate) mod monitor;
 pub(crate) mod noise;
 pub(crate) mod order;
+pub(crate) mod round;
 pub(crate) mod scale;
 pub(crate) mod step;
 pub(crate) mod transform;

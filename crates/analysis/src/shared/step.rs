@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use assimilo_model::{Fitted, Group, Result};
+use assimilo_model::{Fitted, Group, Result, fail};
 use assimilo_numeric::dense::Real;
 use assimilo_numeric::random::Streams;
 use ndarray::{Array2, ArrayViewMut2};
@@ -13,6 +13,7 @@ use ndarray::{Array2, ArrayViewMut2};
 use super::data::Data;
 use super::field::Field;
 use super::monitor::{Monitor, Phase};
+use super::round::{Iterated, Round};
 
 /// How large a problem is.
 #[derive(Clone, Copy, Debug)]
@@ -33,6 +34,25 @@ pub(crate) trait Algorithm: Sync {
 
     /// Works out how to update each of the step's fields that is marked `updated`.
     fn update<'a>(&self, step: &'a Step<'a>) -> Result<Update<'a>>;
+
+    /// Whether each member moves towards its own perturbed data, as an inequality needs.
+    fn perturbs(&self) -> bool {
+        false
+    }
+
+    /// About how many bytes an iteration needs besides, or why these options cannot iterate.
+    fn iteration_memory(&self, _: Size) -> Result<u64> {
+        cannot_iterate()
+    }
+
+    /// Takes one round's step.
+    fn iterate<'a>(&self, _: &'a Step<'a>, _: &mut Round<'a>) -> Result<Iterated<'a>> {
+        cannot_iterate()
+    }
+}
+
+fn cannot_iterate<T>() -> Result<T> {
+    fail!(InvalidOption, "it cannot iterate; use enif or enkf, or mda in place of iteration")
 }
 
 /// One clean update: all values finite, at least two members and one observation.
@@ -45,7 +65,7 @@ pub(crate) struct Step<'a> {
     pub ids: &'a [u32],
     /// Already specific to the seed and the MDA step.
     pub streams: Streams,
-    /// The MDA step, which is 1 without MDA.
+    /// The MDA step or the iteration, which is 1 without either.
     pub number: usize,
     /// The factor that MDA put on the error covariance; `data` already includes it.
     pub inflation: f64,

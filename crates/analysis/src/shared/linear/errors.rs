@@ -47,6 +47,21 @@ impl Errors {
         (Self { sparse, low_rank }, shrinkage)
     }
 
+    /// A covariance that has no structure.
+    pub fn dense(covariance: &Array2<f64>) -> Self {
+        let rows = |row: usize, out: &mut Vec<_>| {
+            out.extend(covariance.row(row).iter().copied().enumerate())
+        };
+        let low_rank = Array2::zeros((covariance.nrows(), 0));
+        Self { sparse: sparse::from_rows(covariance.dim(), rows), low_rank }
+    }
+
+    pub fn scaled(mut self, factor: f64) -> Self {
+        self.sparse.scale(factor);
+        self.low_rank *= factor.sqrt();
+        self
+    }
+
     /// These rows, then the other's, which are independent of them.
     pub fn stacked(&self, other: &Self) -> Self {
         let ((m, k), (more, wider)) = (self.low_rank.dim(), other.low_rank.dim());

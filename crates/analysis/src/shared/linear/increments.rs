@@ -8,7 +8,7 @@ use ndarray::ArrayView2;
 
 use super::memory::LARGE;
 use super::model::Fields;
-use super::solve::{Params, Route, Solution, System};
+use super::solve::{Layered, Params, Route, Solution, System, has_single_range};
 use crate::shared::step::{FieldUpdates, Increments, RowUpdate, Step};
 
 /// Iterative solves stop this many posterior standard deviations from the answer, which is far
@@ -31,13 +31,32 @@ pub(super) fn solve(
     innovations: ArrayView2<f64>,
     route: Route,
 ) -> Result<Solved> {
-    let known = step.fields.iter().all(|field| field.group.precision().is_some());
+    let known = priors_are_known(step);
     let params = Params { route, tolerance: if known { KNOWN_PRIOR_TOLERANCE } else { TOLERANCE } };
     Ok(if system.prior.len() * step.members() > LARGE && !known {
         by_field(system.solve::<f32>(innovations, params, step.monitor)?, fields)
     } else {
         by_field(system.solve::<f64>(innovations, params, step.monitor)?, fields)
     })
+}
+
+pub(super) fn solve_layered(step: &Step, problem: &Layered, fields: &Fields) -> Result<Solved> {
+    let (route, iterations) = (Route::ObservationSpace, 0);
+    Ok(if has_single_range(problem.prior) {
+        by_field(
+            Solution { increments: problem.solve::<f32>(step.monitor)?, route, iterations },
+            fields,
+        )
+    } else {
+        by_field(
+            Solution { increments: problem.solve::<f64>(step.monitor)?, route, iterations },
+            fields,
+        )
+    })
+}
+
+pub(super) fn priors_are_known(step: &Step) -> bool {
+    step.fields.iter().all(|field| field.group.precision().is_some())
 }
 
 fn by_field<T: Real>(solution: Solution<T>, fields: &Fields) -> Solved {

@@ -9,7 +9,7 @@ use super::earlier::Earlier;
 use super::learn::OperatorOptions;
 use super::model::Fields;
 use super::pyramid::Pyramid;
-use super::sensitivity::Sensitivity;
+use super::sensitivity::{Sensitivity, Warping};
 use crate::shared::field::{Field, Sample};
 use crate::shared::step::Step;
 
@@ -46,34 +46,24 @@ impl<'a> Members<'a> {
     }
 
     pub fn fields(&self) -> Fields {
-        let domains = self.samples.iter().map(|sample| &sample.domain);
-        domains.map(|domain| (domain.group.name().to_owned(), domain.cells.clone())).collect()
+        fields(&self.samples)
     }
 
     pub fn fit_operator(&mut self, step: &Step, options: &OperatorOptions) -> Result<Sensitivity> {
-        let sensitivity = Sensitivity::fit(step, &mut self.samples, &self.pyramids, options)?;
+        let sensitivity =
+            Sensitivity::fit(step, &mut self.samples, &self.pyramids, options, Warping::Allowed)?;
         release_freed(self.values());
         Ok(sensitivity)
     }
 
-    /// The prior of all fields, and what each one's fit chose.
     pub fn into_prior(
         mut self,
         step: &Step,
         fit: FitPrior,
     ) -> Result<(Factor, Map<String, Value>)> {
-        let (mut prior, mut choices) = (Factor::identity(0), Map::new());
-        let mut pyramids = std::mem::take(&mut self.pyramids).into_iter();
-        for (field, sample) in step.fields.iter().zip(&self.samples) {
-            let pyramid = pyramids.next();
-            if sample.domain.len() > 0 {
-                let (factor, chosen) = fit(field, sample, pyramid)?;
-                prior.append(factor);
-                choices.insert(field.group.name().into(), chosen);
-            }
-        }
+        let fitted = fit_priors(step, &self.samples, std::mem::take(&mut self.pyramids), fit);
         self.discard();
-        Ok((prior, choices))
+        fitted
     }
 
     /// Frees the members, so that they are never held beside a solve or a second factor.
@@ -86,4 +76,29 @@ impl<'a> Members<'a> {
     fn values(&self) -> usize {
         self.samples.iter().map(|sample| sample.anomalies.len()).sum()
     }
+}
+
+pub(super) fn fields(samples: &[Sample<f32>]) -> Fields {
+    let domains = samples.iter().map(|sample| &sample.domain);
+    domains.map(|domain| (domain.group.name().to_owned(), domain.cells.clone())).collect()
+}
+
+/// The prior of all fields, and what each one's fit chose.
+pub(super) fn fit_priors(
+    step: &Step,
+    samples: &[Sample<f32>],
+    pyramids: Vec<Pyramid>,
+    fit: FitPrior,
+) -> Result<(Factor, Map<String, Value>)> {
+    let (mut prior, mut choices) = (Factor::identity(0), Map::new());
+    let mut pyramids = pyramids.into_iter();
+    for (field, sample) in step.fields.iter().zip(samples) {
+        let pyramid = pyramids.next();
+        if sample.domain.len() > 0 {
+            let (factor, chosen) = fit(field, sample, pyramid)?;
+            prior.append(factor);
+            choices.insert(field.group.name().into(), chosen);
+        }
+    }
+    Ok((prior, choices))
 }

@@ -22,3 +22,11 @@ pub(crate) fn memory(size: Size, parents: usize) -> u64 {
     let phases = [7 * n + 400, 4 * n + factor + 300, factor + vectors + 150];
     p * phases.into_iter().fold(0, u64::max) + dense + m * (48 * n + 20_000)
 }
+
+/// What an iteration holds besides: five ensembles in single precision, the two that the last round
+/// left with its factor, and each thread's vectors.
+pub(crate) fn iteration_memory(size: Size, parents: usize) -> u64 {
+    let (p, m, n) = (size.parameters as u64, size.observations as u64, size.members as u64);
+    let threads = rayon::current_num_threads() as u64;
+    p * (6 * 4 * n + 12 * parents as u64 + threads * 350) + 20 * 8 * m * n
+}

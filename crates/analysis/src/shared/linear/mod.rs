@@ -14,27 +14,38 @@ mod budget;
 mod earlier;
 mod errors;
 mod increments;
+mod iterate;
+mod jacobian;
+mod layering;
 mod learn;
+mod learning;
 mod members;
 mod memory;
 mod model;
+mod numbering;
 mod operator;
 mod outcome;
 mod pyramid;
+mod reading;
 mod sensitivity;
+mod series;
+mod smooth;
 mod solve;
+mod warp;
 
 use assimilo_model::Result;
-use ndarray::{Array2, s};
+use ndarray::{Array2, Axis, s};
 
 use self::earlier::Earlier;
+pub(crate) use self::iterate::iterate;
 pub use self::learn::{Learner, OperatorOptions};
-use self::members::{FitPrior, Members};
-pub(crate) use self::memory::memory;
+pub(crate) use self::members::FitPrior;
+use self::members::Members;
+pub(crate) use self::memory::{iteration_memory, memory};
 pub use self::model::LinearModel;
 use self::outcome::Outcome;
 pub(crate) use self::pyramid::{LAYER_AXIS, Pyramid};
-pub(crate) use self::sensitivity::Sensitivity;
+pub(crate) use self::sensitivity::{Sensitivity, Warping};
 pub use self::solve::Route;
 use self::solve::System;
 use crate::shared::step::{Step, Update};
@@ -57,7 +68,8 @@ pub(crate) fn update<'a>(
     let mut members = Members::load(step, earlier.as_ref(), choices.operator)?;
     let fields = members.fields();
 
-    let Sensitivity { operator, errors, notes } = members.fit_operator(step, choices.operator)?;
+    let Sensitivity { operator, errors, responses, notes } =
+        members.fit_operator(step, choices.operator)?;
     let (system, priors) = match earlier {
         None => {
             let (prior, priors) = members.into_prior(step, fit_prior)?;
@@ -69,10 +81,12 @@ pub(crate) fn update<'a>(
         }
     };
 
-    let (own, rows) = (step.data.innovations(), system.operator.rows());
+    let (own, rows) = (step.data.innovations_of(responses.view()), system.operator.rows());
     let mut innovations = Array2::zeros((rows, step.members()));
     innovations.slice_mut(s![rows - own.nrows().., ..]).assign(&own);
     let solved = increments::solve(step, &system, &fields, innovations.view(), choices.route)?;
 
-    Ok(Outcome { fields, system, priors, notes, solved }.into_update(step, choices.method))
+    let innovations = own.sum_axis(Axis(1)) / step.members() as f64;
+    Ok(Outcome { fields, system, priors, notes, solved, innovations }
+        .into_update(step, choices.method))
 }

@@ -6,6 +6,8 @@ use assimilo_model::{Fitted, Result, Sparse, sparse};
 use assimilo_numeric::dense::Real;
 use assimilo_numeric::lanes::Lanes;
 use assimilo_numeric::simd::widest;
+use assimilo_numeric::skeleton::Skeleton;
+use ndarray::{Array2, Axis};
 use sprs::CsMatI;
 
 /// There can be eight entries a site, so their columns are kept short.
@@ -92,20 +94,86 @@ impl Operator {
         sources.zip(self.averages.data()[range].iter().copied())
     }
 
-    /// Each row as a multiple of an earlier one, or else of itself. A repeated measurement is such a
-    /// multiple, and under MDA so is every known row after the first step.
-    pub fn originals(&self) -> Vec<(usize, f64)> {
-        let mut by_pattern = HashMap::new();
-        let rows = self.rows.outer_iterator().enumerate().map(|(at, row)| {
-            let (columns, own) = row.into_raw_storage();
-            let (first, theirs) = *by_pattern.entry(columns).or_insert((at, own));
-            let factor = own.first().map_or(1.0, |own| own / theirs[0]);
-            let same = |(own, theirs): (&f64, &f64)| {
-                (own - factor * theirs).abs() <= 8.0 * f64::EPSILON * own.abs()
-            };
-            if own.iter().zip(theirs).all(same) { (first, factor) } else { (at, 1.0) }
+    /// The operator whose rows are these mixtures of this one's. Those that share components read
+    /// them as averages, which keeps them short.
+    pub fn mixed(&self, mixing: &Sparse) -> Self {
+        let mut shared = vec![false; self.rows()];
+        let mixtures = mixing.outer_iterator().filter(|row| row.nnz() > 1);
+        mixtures
+            .for_each(|row| row.indices().iter().for_each(|&component| shared[component] = true));
+        let shared: Vec<u32> = (0..self.rows() as u32).filter(|&at| shared[at as usize]).collect();
+        let (place, features) =
+            (sparse::places(&shared, self.rows()), self.features() + shared.len());
+        let before = self.averages.rows();
+        let averages = sparse::from_rows((before + shared.len(), features), |at, out| {
+            match at.checked_sub(before) {
+                None => out.extend(self.average(at)),
+                Some(at) => out.extend(sparse::row(&self.rows, shared[at] as usize)),
+            }
         });
-        rows.collect()
+        let rows = sparse::from_rows((mixing.rows(), features), |row, out| {
+            for (component, share) in sparse::row(mixing, row) {
+                match place[component] {
+                    u32::MAX => {
+                        out.extend(sparse::row(&self.rows, component).map(|(f, h)| (f, share * h)))
+                    }
+                    place => out.push((self.features() + place as usize, share)),
+                }
+            }
+        });
+        Self { averages: compact(averages), rows }
+    }
+
+    /// Rows of which all the others are mixtures, and those mixtures. It finds the rows of a series,
+    /// a repeated measurement, and under MDA every known row after the first step.
+    pub fn skeleton(&self) -> (Vec<u32>, Sparse) {
+        /// Rows that would take more steps than this to compare are left as they are.
+        const MOST_WORK: usize = 1 << 28;
+        let (mut groups, mut by_pattern) = (Vec::<Vec<usize>>::new(), HashMap::new());
+        for (at, row) in self.rows.outer_iterator().enumerate() {
+            let group = *by_pattern.entry(row.into_raw_storage().0).or_insert(groups.len());
+            groups.resize(groups.len().max(group + 1), Vec::new());
+            groups[group].push(at);
+        }
+        let (mut kept, mut mixtures) = (Vec::new(), vec![Vec::new(); self.rows()]);
+        for rows in groups {
+            let width = sparse::row(&self.rows, rows[0]).count();
+            if (rows.len() == 1 && width > 0)
+                || rows.len() * width * width.min(rows.len()) > MOST_WORK
+            {
+                rows.iter().for_each(|&row| mixtures[row].push((row, 1.0)));
+                kept.extend(rows);
+                continue;
+            }
+            let weights = rows.iter().flat_map(|&row| sparse::row(&self.rows, row).map(|h| h.1));
+            let weights = Array2::from_shape_vec((rows.len(), width), weights.collect())
+                .expect("one pattern");
+            // Features have units of their own, in which any weight may be tiny.
+            let sizes =
+                weights.map_axis(Axis(0), |h| h.fold(f64::MIN_POSITIVE, |a, b| b.abs().max(a)));
+            let own = Skeleton::of((weights / sizes).view(), |sum| 1e-26 * sum, width);
+            for (&row, shares) in rows.iter().zip(own.mixing.rows()) {
+                let shares = own.rows.iter().zip(shares).filter(|(_, share)| **share != 0.0);
+                mixtures[row].extend(shares.map(|(&at, &share)| (rows[at], share)));
+            }
+            kept.extend(own.rows.iter().map(|&at| rows[at]));
+        }
+        let mut kept: Vec<u32> = kept.into_iter().map(|row| row as u32).collect();
+        kept.sort_unstable();
+        let place = sparse::places(&kept, self.rows());
+        let mixing = sparse::from_rows((self.rows(), kept.len()), |row, out| {
+            out.extend(mixtures[row].iter().map(|&(other, share)| (place[other] as usize, share)));
+        });
+        (kept, mixing)
+    }
+
+    /// Some of the rows.
+    pub fn among(&self, rows: &[u32]) -> Self {
+        let shape = (rows.len(), self.features());
+        let rows = sparse::from_rows(shape, |at, out| {
+            out.extend(sparse::row(&self.rows, rows[at] as usize))
+        });
+        Self { averages: self.averages.clone(), rows }
     }
 
     /// H x. The sites come first in `x`, and the rest of its features are overwritten.

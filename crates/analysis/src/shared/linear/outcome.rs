@@ -1,6 +1,6 @@
 //! What an update leaves for the record and for the next MDA step.
 
-use ndarray::Axis;
+use ndarray::Array1;
 use serde_json::{Map, Value, json};
 
 use super::increments::Solved;
@@ -16,26 +16,27 @@ pub(super) struct Outcome {
     pub priors: Map<String, Value>,
     pub notes: Notes,
     pub solved: Solved,
+    /// Their mean over the members, for this step's rows.
+    pub innovations: Array1<f64>,
 }
 
 impl Outcome {
     /// Keeps the model under the name of the `method`.
     pub fn into_update<'a>(self, step: &Step, method: &str) -> Update<'a> {
-        let Self { fields, system, priors, notes, solved } = self;
+        let Self { fields, system, priors, notes, solved, innovations } = self;
         let details = json!({
             "priors": priors,
             "prior_carried": step.number > 1,
             "operator": notes.details,
             "solver": {"route": solved.route, "iterations": solved.iterations},
         });
-        let innovation = step.data.innovations().sum_axis(Axis(1)) / step.members() as f64;
         let rows = Rows {
             scale: step.data.scale.clone(),
-            innovation: innovation.to_vec(),
+            innovation: innovations.to_vec(),
             explained: notes.explained,
         };
         let mut fitted = LinearModel { fields, system, rows }.save(method);
-        notes.budget.save(&mut fitted);
+        notes.budget.into_iter().for_each(|budget| budget.save(&mut fitted));
         Update { fields: solved.updates, details, warnings: notes.warnings, fitted }
     }
 }

@@ -19,6 +19,8 @@ const NEAREST: usize = 6;
 #[derive(Default)]
 pub(crate) struct Pyramid {
     pub tiers: Vec<Tier>,
+    /// The tier of whole columns, where there are layers.
+    pub columns: Option<usize>,
 }
 
 pub(crate) struct Tier {
@@ -68,6 +70,7 @@ impl Pyramid {
         let mut starts = vec![(sites.clone(), Reduction::Keep)];
         if sites.shape[LAYER_AXIS] > 1 {
             let columns = with_layers(Reduction::Whole, Reduction::Keep);
+            self.columns = Some(self.tiers.len());
             starts.push((self.reduce(lattice, &sites, columns), Reduction::Keep));
             starts.push((sites, Reduction::Halve));
         }

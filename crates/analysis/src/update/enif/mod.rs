@@ -18,6 +18,7 @@ use utoipa::ToSchema;
 use crate::shared::field::Sample;
 use crate::shared::linear::{self, Choices, LinearModel, OperatorOptions, Pyramid, Route};
 use crate::shared::order::{Pattern, nearest_graph};
+use crate::shared::round::{Iterated, Round};
 use crate::shared::step::{Algorithm, Size, Step, Update};
 
 const NAME: &str = "enif";
@@ -126,6 +127,13 @@ impl Prior {
         }
     }
 
+    fn most_parents(&self) -> usize {
+        match self {
+            Self::Pooled { parents, .. } => parents.unwrap_or(pooled::most_parents(3)),
+            _ => 100,
+        }
+    }
+
     fn fit(
         &self,
         step: &Step,
@@ -181,18 +189,33 @@ impl Algorithm for Enif {
     }
 
     fn memory(&self, size: Size) -> u64 {
-        let parents = match self.prior {
-            Prior::Pooled { parents, .. } => parents.unwrap_or(pooled::most_parents(3)),
-            _ => 100,
-        };
-        linear::memory(size, parents)
+        linear::memory(size, self.prior.most_parents())
+    }
+
+    fn perturbs(&self) -> bool {
+        true
     }
 
     fn update<'a>(&self, step: &'a Step<'a>) -> Result<Update<'a>> {
-        let choices = Choices { method: NAME, operator: &self.operator, route: self.solver };
-        linear::update(step, choices, &mut |_, sample, pyramid| {
+        linear::update(step, self.choices(), &mut |_, sample, pyramid| {
             self.prior.fit(step, sample, pyramid)
         })
+    }
+
+    fn iteration_memory(&self, size: Size) -> Result<u64> {
+        Ok(linear::iteration_memory(size, self.prior.most_parents()))
+    }
+
+    fn iterate<'a>(&self, step: &'a Step<'a>, round: &mut Round<'a>) -> Result<Iterated<'a>> {
+        linear::iterate(step, round, self.choices(), &mut |_, sample, pyramid| {
+            self.prior.fit(step, sample, pyramid)
+        })
+    }
+}
+
+impl Enif {
+    fn choices(&self) -> Choices<'_> {
+        Choices { method: NAME, operator: &self.operator, route: self.solver }
     }
 }
 

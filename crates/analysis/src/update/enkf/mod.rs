@@ -14,6 +14,7 @@
 mod adaptive;
 mod distance;
 mod finish;
+mod iterate;
 mod transform;
 
 use std::sync::Arc;
@@ -27,6 +28,7 @@ use self::adaptive::Adaptive;
 use self::distance::Distance;
 use self::finish::Finish;
 use self::transform::System;
+use crate::shared::round::{Iterated, Round};
 use crate::shared::step::{Algorithm, RowUpdate, Size, Step, Update};
 
 /// The options of `enkf`. With none it is the exact stochastic update.
@@ -143,6 +145,25 @@ impl Algorithm for Enkf {
         let rotation = if self.rotate { 4 * n * n } else { 0 };
         let gram = m.min(adaptive::MAX_GRAM as u64).pow(2) * u64::from(self.localization.is_some());
         8 * (6 * m * n + 4 * n * n.min(m) + rotation + gram)
+    }
+
+    fn iteration_memory(&self, size: Size) -> Result<u64> {
+        if !self.perturbs() || self.inflation != 1.0 || self.rotate {
+            fail!(
+                InvalidOption,
+                "it iterates only with the stochastic update, and with no inflation or rotation"
+            );
+        }
+        let (p, m, n) = (size.parameters as u64, size.observations as u64, size.members as u64);
+        Ok(p * (6 * 4 * n + 64) + 20 * 8 * m * n)
+    }
+
+    fn iterate<'a>(&self, step: &'a Step<'a>, round: &mut Round<'a>) -> Result<Iterated<'a>> {
+        iterate::iterate(self, step, round)
+    }
+
+    fn perturbs(&self) -> bool {
+        self.update == Scheme::Stochastic
     }
 
     fn update<'a>(&self, step: &'a Step<'a>) -> Result<Update<'a>> {

@@ -10,7 +10,7 @@ use super::ModelBased;
 use super::neighbourhood::Neighbourhoods;
 use super::response::Response;
 use crate::shared::field::Sample;
-use crate::shared::linear::{OperatorOptions, Sensitivity};
+use crate::shared::linear::{OperatorOptions, Sensitivity, Warping};
 use crate::shared::monitor::Phase;
 use crate::shared::noise::Noise;
 use crate::shared::scale::pooled_scales;
@@ -107,5 +107,5 @@ fn sensitivity(
         })
         .collect();
     let pyramids = Sensitivity::pyramids(step, &single, options, phase)?;
-    Sensitivity::fit(step, &mut single, &pyramids, options)
+    Sensitivity::fit(step, &mut single, &pyramids, options, Warping::None)
 }

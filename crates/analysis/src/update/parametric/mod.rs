@@ -72,6 +72,10 @@ impl Algorithm for Parametric {
         linear::memory(size, self.parents) + exact
     }
 
+    fn perturbs(&self) -> bool {
+        true
+    }
+
     fn update<'a>(&self, step: &'a Step<'a>) -> Result<Update<'a>> {
         // Later MDA steps fit nothing, and hand the estimates on as they are.
         let earlier = step.previous.iter().flat_map(|fitted| &fitted.vectors);

@@ -8,13 +8,14 @@ use ndarray::Array2;
 use rayon::prelude::*;
 
 use crate::shared::field::Sample;
+use crate::shared::linear::numbering::{Numbering, Stretch};
 use crate::shared::linear::pyramid::{Pyramid, Tier};
 use crate::shared::monitor::Phase;
 
-/// Features are numbered with all fields' sites first, then each field's tiers of averages.
+/// Each block is a stretch of the [`Numbering`].
 pub(in crate::shared::linear) struct Features<'a> {
     pub(super) blocks: Vec<Block<'a>>,
-    pub sites: usize,
+    numbering: Numbering<'a>,
     /// Each field's places, where they are asked for and it has any.
     points: Vec<Option<Points>>,
 }
@@ -38,35 +39,29 @@ impl<'a> Features<'a> {
         with_places: bool,
         phase: &Phase,
     ) -> Result<Self> {
-        let (mut blocks, mut first) = (Vec::new(), 0);
-        for (field, sample) in samples.iter().enumerate() {
-            let (anomalies, std) = (Cow::Borrowed(&sample.anomalies), Cow::from(&sample.std));
-            blocks.push(Block { first, anomalies, std, field, tier: None });
-            first += sample.std.len();
-        }
-        let sites = first;
-        for (field, pyramid) in pyramids.iter().enumerate() {
-            let base = blocks.len();
-            for tier in &pyramid.tiers {
-                let source = tier.source.map_or(field, |source| base + source);
-                let (anomalies, std) = average(tier, &blocks[source]);
-                let (anomalies, std) = (Cow::Owned(anomalies), Cow::from(std));
-                blocks.push(Block { first, anomalies, std, field, tier: Some((tier, source)) });
-                first += tier.weights.rows();
-                phase.advance(0)?;
-            }
+        let (numbering, mut blocks) = (Numbering::new(samples, pyramids), Vec::<Block>::new());
+        for &Stretch { first, field, tier, .. } in &numbering.stretches {
+            let (anomalies, std) = match tier {
+                None => (Cow::Borrowed(&samples[field].anomalies), Cow::from(&samples[field].std)),
+                Some((tier, source)) => {
+                    let (anomalies, std) = average(tier, &blocks[source]);
+                    (Cow::Owned(anomalies), Cow::from(std))
+                }
+            };
+            blocks.push(Block { first, anomalies, std, field, tier });
+            phase.advance(0)?;
         }
         let points = samples.iter().map(|s| with_places.then(|| s.domain.points()).flatten());
-        Ok(Self { blocks, sites, points: points.collect() })
+        Ok(Self { blocks, numbering, points: points.collect() })
     }
 
     pub fn len(&self) -> usize {
-        self.blocks.last().map_or(0, |block| block.first + block.std.len())
+        self.numbering.len()
     }
 
     fn locate(&self, feature: usize) -> (&Block<'a>, usize) {
-        let block = &self.blocks[self.blocks.partition_point(|block| block.first <= feature) - 1];
-        (block, feature - block.first)
+        let (block, row) = self.numbering.locate(feature);
+        (&self.blocks[block], row)
     }
 
     pub fn anomalies(&self, feature: usize) -> &[f32] {
@@ -81,11 +76,7 @@ impl<'a> Features<'a> {
 
     /// Appends the features that an average reads, with their weights.
     pub fn sources(&self, feature: usize, out: &mut Vec<(usize, f64)>) {
-        let (block, row) = self.locate(feature);
-        if let Some((tier, source)) = block.tier {
-            let first = self.blocks[source].first;
-            out.extend(sparse::row(&tier.weights, row).map(|(at, weight)| (first + at, weight)));
-        }
+        self.numbering.sources(feature, out);
     }
 
     pub(super) fn has_places(&self, block: &Block) -> bool {

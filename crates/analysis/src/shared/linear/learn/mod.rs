@@ -155,6 +155,43 @@ pub(super) fn regress(
     Ok(all.into_iter().map(|(_, regression)| regression).collect())
 }
 
+/// For each of these `centred` responses, the few features that it correlates with best, if beyond
+/// chance. Each has its odds of being the best, which add up to 1 at most.
+pub(super) fn strongest(
+    centred: ArrayView2<f64>,
+    features: &Features,
+    phase: &Phase,
+) -> Result<Vec<Vec<(usize, f64)>>> {
+    const RIVALS: usize = 4;
+    let (n, everyone) = (centred.ncols(), [Range::default()]);
+    let (screen, least) = (Screen::new(features, &everyone), beyond_chance(features, n));
+    let lengths = centred.map_axis(Axis(1), |y| y.dot(&y).sqrt().max(f64::MIN_POSITIVE));
+    let unit = Array2::from_shape_fn(centred.dim(), |(i, j)| (centred[[i, j]] / lengths[i]) as f32);
+    let weighed = |lists: Vec<Vec<Candidate>>| {
+        let evidence = |score: f32| -0.5 * n as f64 * f64::from(1.0 - score).max(1e-6).ln();
+        let best = lists[0].iter().fold(least, |best, candidate| best.max(candidate.score));
+        let odds = |score: f32| (evidence(score) - evidence(best)).exp();
+        let total = odds(least) + lists[0].iter().map(|c| odds(c.score)).sum::<f64>();
+        let found =
+            lists[0].iter().map(|c| (c.feature as usize, (odds(c.score) - odds(least)) / total));
+        found.filter(|feature| feature.1 > 1e-4).collect()
+    };
+    let block = unit.nrows().div_ceil(2 * rayon::current_num_threads()).max(1);
+    let blocks =
+        unit.axis_chunks_iter(Axis(0), block.next_multiple_of(strip::COLUMNS).min(2 * BLOCK));
+    let found = blocks.into_par_iter().map(|block| screen.run(block, (RIVALS, least), None, phase));
+    Ok(found.collect::<Result<Vec<_>>>()?.into_iter().flatten().map(weighed).collect())
+}
+
+/// The score that chance gives any feature about one time in a hundred. A search that sees every
+/// member may pass on only what is beyond doubt.
+fn beyond_chance(features: &Features, members: usize) -> f32 {
+    // 1 - r^2 falls below x with probability about x^(n / 2); the score itself already
+    // discounts for the root of the number of features.
+    let odds = 100.0 * (features.len() as f32).sqrt();
+    1.0 - odds.powf(-2.0 / (members as f32 - 2.0).max(1.0))
+}
+
 /// A response, or what is left of one.
 #[derive(Clone, Copy)]
 struct Target<'a> {
@@ -192,7 +229,7 @@ impl Learning<'_> {
                 .iter()
                 .map(|&at| Target { values: &fits[at].residual, ..targets[at] })
                 .collect();
-            let wanted = (self.count / 4, self.beyond_chance(self.step.members()));
+            let wanted = (self.count / 4, beyond_chance(self.features, self.step.members()));
             let mut found = self.search(&self.verify, &residuals, wanted, phase)?.into_iter();
             open.retain(|&at| admit(&mut candidates[at], &found.next().expect("one each")[0]));
             let mut refitted = fit(&open, &candidates)?.into_iter();
@@ -271,15 +308,6 @@ impl Learning<'_> {
         let responses = Array2::from_shape_fn(shape, |(i, j)| leaders[i].values[j]);
         let found = screen.run(responses.view(), wanted, weight, phase)?.into_iter().zip(counts);
         Ok(found.flat_map(|(lists, count)| std::iter::repeat_n(lists, count)).collect())
-    }
-
-    /// The score that chance gives any feature about one time in a hundred. The search of the
-    /// residuals sees every member, so only what is beyond doubt may come from it.
-    fn beyond_chance(&self, members: usize) -> f32 {
-        // 1 - r^2 falls below x with probability about x^(n / 2); the score itself already
-        // discounts for the root of the number of features.
-        let odds = 100.0 * (self.features.len() as f32).sqrt();
-        1.0 - odds.powf(-2.0 / (members as f32 - 2.0).max(1.0))
     }
 }
 

@@ -1,7 +1,9 @@
 //! Works out Sigma H^T (H Sigma H^T + N)^-1 D, by whichever route is cheapest.
 
 mod iterative;
+mod layered;
 mod observation;
+mod reduced;
 
 use assimilo_model::{Fault, Result};
 use assimilo_numeric::dense::Real;
@@ -13,7 +15,9 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use self::iterative::Preconditioner;
-pub(super) use self::observation::MAX_ROWS;
+pub(super) use self::layered::Layered;
+pub(super) use self::observation::{MAX_ROWS, has_single_range};
+pub(super) use self::reduced::Reduced;
 use super::errors::Errors;
 use super::operator::Operator;
 use crate::shared::monitor::Monitor;
@@ -79,7 +83,8 @@ impl System {
         let iterate = |preconditioner, limit| {
             iterative::solve(self, preconditioner, innovations, tolerance, limit, monitor)
         };
-        let direct = || observation::solve(self, innovations, monitor);
+        let (rows, mixing) = self.operator.skeleton();
+        let direct = || observation::solve(self, (&rows, &mixing), innovations, monitor);
         match route {
             Route::ObservationSpace => return direct(),
             Route::Iterative => return iterate(&Preconditioner::incomplete(self), MAX_ITERATIONS),
@@ -88,7 +93,7 @@ impl System {
             }
             Route::Auto => {}
         }
-        let (direct_cost, iteration_cost) = self.costs(innovations.ncols());
+        let (direct_cost, iteration_cost) = self.costs(rows.len(), innovations.ncols());
         if direct_cost <= USUAL_ITERATIONS * iteration_cost {
             // Repeated, very precise observations can make the dense system singular.
             match direct() {
@@ -116,16 +121,16 @@ impl System {
     }
 
     /// The time of the whole dense route and of one iteration, in dense flops.
-    fn costs(&self, columns: usize) -> (f64, f64) {
+    fn costs(&self, rank: usize, columns: usize) -> (f64, f64) {
         /// A sparse flop waits for memory.
         const SPARSE: f64 = 5.0;
-        let (m, n) = (self.operator.rows() as f64, columns.next_multiple_of(WIDTH) as f64);
+        let (m, n) = (rank as f64, columns.next_multiple_of(WIDTH) as f64);
         let prior = 4.0 * SPARSE * (self.prior.weights.len() + self.prior.len()) as f64;
         let operator = 4.0 * SPARSE * self.operator.entries() as f64;
         let errors =
             4.0 * (SPARSE * self.errors.sparse.nnz() as f64 + self.errors.low_rank.len() as f64);
         let direct = (m + n) * (prior + 0.5 * operator) + m * m * (m / 1.5 + 2.0 * n);
-        let fits = self.operator.rows() <= MAX_ROWS;
+        let fits = rank <= MAX_ROWS;
         (if fits { direct } else { f64::INFINITY }, n * (2.5 * prior + operator + errors))
     }
 

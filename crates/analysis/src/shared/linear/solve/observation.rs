@@ -1,13 +1,17 @@
 //! The route for few observations. Sigma times a vector is two sparse triangular solves, so the
 //! posterior precision, which would fill in, is never formed.
 
-use assimilo_model::{Fault, Result, fail};
+use assimilo_model::{Fault, Result, Sparse, fail};
 use assimilo_numeric::dense::{self, Real};
+use assimilo_numeric::factor::Factor;
 use assimilo_numeric::lanes::{self, Lanes, WIDTH};
 use ndarray::{Array2, ArrayView2, s};
 use rayon::prelude::*;
 
+use super::reduced::Reduced;
 use super::{Route, Solution, System};
+use crate::shared::linear::errors::Errors;
+use crate::shared::linear::operator::Operator;
 use crate::shared::monitor::{Monitor, Phase};
 
 /// The dense system and its factor then take 2.3 GB.
@@ -20,41 +24,71 @@ const ROUND_OFF: f64 = 1e-3;
 /// The regressions' variances for which single precision has the range.
 const SINGLE_RANGE: std::ops::Range<f64> = 1e-18..1e18;
 
-/// The triangular solves wait for memory, so where the increments are wanted in single precision
-/// they are tried in that, which moves half the bytes.
+/// Rows are reduced to their skeleton only if that has no more than this share of them.
+const WORTH_REDUCING: f64 = 0.9;
+
+pub(in crate::shared::linear) fn has_single_range(prior: &Factor) -> bool {
+    prior.variances.iter().all(|variance| SINGLE_RANGE.contains(variance))
+}
+
+/// The observations that the dense system is made of.
+#[derive(Clone, Copy)]
+struct Rows<'a> {
+    operator: &'a Operator,
+    errors: &'a Errors,
+    innovations: ArrayView2<'a, f64>,
+}
+
+/// Takes the operator's skeleton.
 pub(super) fn solve<T: Real>(
     system: &System,
+    (kept, mixing): (&[u32], &Sparse),
     innovations: ArrayView2<f64>,
     monitor: &dyn Monitor,
 ) -> Result<Solution<T>> {
-    let m = innovations.nrows();
-    if m > MAX_ROWS {
+    let (rank, m) = (kept.len(), innovations.nrows());
+    if rank > MAX_ROWS {
         fail!(
             TooLarge,
             "{m} observations are too many for observation space; leave solver at auto"
         );
     }
-    let single = size_of::<T>() == size_of::<f32>();
-    if single && system.prior.variances.iter().all(|variance| SINGLE_RANGE.contains(variance)) {
-        match solve_in::<T, f32, { 2 * WIDTH }>(system, innovations, Some(ROUND_OFF), monitor) {
+    if rank == 0 || (m <= MAX_ROWS && rank as f64 > WORTH_REDUCING * m as f64) {
+        let (operator, errors) = (&system.operator, &system.errors);
+        return solve_rows(
+            system,
+            Rows { operator, errors, innovations: innovations.view() },
+            monitor,
+        );
+    }
+    let Reduced { covariance, innovations } = Reduced::new(mixing, &system.errors, innovations)?;
+    let (operator, errors) = (&system.operator.among(kept), &Errors::dense(&covariance));
+    drop(covariance);
+    solve_rows(system, Rows { operator, errors, innovations: innovations.view() }, monitor)
+}
+
+/// The triangular solves wait for memory, so where the increments are wanted in single precision
+/// they are tried in that, which moves half the bytes.
+fn solve_rows<T: Real>(system: &System, rows: Rows, monitor: &dyn Monitor) -> Result<Solution<T>> {
+    if size_of::<T>() == size_of::<f32>() && has_single_range(&system.prior) {
+        match solve_in::<T, f32, { 2 * WIDTH }>(system, rows, Some(ROUND_OFF), monitor) {
             Err(error) if error.fault == Fault::Numerical => {}
             result => return result,
         }
     }
-    solve_in::<T, f64, WIDTH>(system, innovations, None, monitor)
+    solve_in::<T, f64, WIDTH>(system, rows, None, monitor)
 }
 
 /// With the sparse products in precision `S`, on `N` observations at a time.
 fn solve_in<T: Real, S: Real, const N: usize>(
     system: &System,
-    innovations: ArrayView2<f64>,
+    Rows { operator, errors, innovations }: Rows,
     round_off: Option<f64>,
     monitor: &dyn Monitor,
 ) -> Result<Solution<T>> {
-    let System { prior, operator, errors } = system;
-    let (m, n) = innovations.dim();
+    let (prior, (m, n)) = (&system.prior, innovations.dim());
     let phase = Phase::start(monitor, "solve", m + n.next_multiple_of(WIDTH));
-    let mut covariance = projected_covariance::<S, N>(system, &phase)?;
+    let mut covariance = projected_covariance::<S, N>(prior, operator, &phase)?;
     errors.add_to(covariance.view_mut());
     let Some(factor) = dense::Cholesky::new(covariance.view()) else {
         fail!(
@@ -73,7 +107,7 @@ fn solve_in<T: Real, S: Real, const N: usize>(
             prior.covariance_times(x);
             if let Some((limit, expected)) = &check {
                 operator.times(x, &mut y);
-                if !agree(system, &y, expected.slice(s![.., first..]), *limit) {
+                if !agree(errors, &y, expected.slice(s![.., first..]), *limit) {
                     fail!(Numerical, "the data are too precise for single precision");
                 }
             }
@@ -83,16 +117,15 @@ fn solve_in<T: Real, S: Real, const N: usize>(
 }
 
 /// H Sigma H^T, a block of rows at a time.
-fn projected_covariance<S: Real, const N: usize>(
-    System { prior, operator, .. }: &System,
+pub(super) fn projected_covariance<S: Real, const N: usize>(
+    prior: &Factor,
+    operator: &Operator,
     phase: &Phase,
 ) -> Result<Array2<f64>> {
     let m = operator.rows();
     let unit = lanes::from_columns::<S, N>(Array2::eye(N).view());
-    let (mut covariance, originals) = (Array2::zeros((m, m)), operator.originals());
-    let rows = covariance.rows_mut().into_iter().enumerate();
-    let mut rows: Vec<_> = rows.filter(|(at, _)| originals[*at].0 == *at).collect();
-    phase.advance(m - rows.len())?;
+    let mut covariance = Array2::zeros((m, m));
+    let mut rows: Vec<_> = covariance.rows_mut().into_iter().enumerate().collect();
     let scratch = || (vec![Lanes::default(); operator.features()], vec![Lanes::default(); m]);
     // The bridge makes scratch space once a thread, not once a task.
     rows.chunks_mut(N).par_bridge().try_for_each_init(
@@ -108,18 +141,12 @@ fn projected_covariance<S: Real, const N: usize>(
             phase.advance(rows.len())
         },
     )?;
-    for (at, (original, factor)) in originals.into_iter().enumerate() {
-        if original != at {
-            let row = &covariance.row(original) * factor;
-            covariance.row_mut(at).assign(&row);
-        }
-    }
     Ok(covariance)
 }
 
 /// Whether each lane is within `limit` of its column, in the manner of [`ROUND_OFF`].
-fn agree<S: Real>(system: &System, y: &[Lanes<S>], expected: ArrayView2<f64>, limit: f64) -> bool {
-    let variances = system.errors.sparse_diagonal();
+fn agree<S: Real>(errors: &Errors, y: &[Lanes<S>], expected: ArrayView2<f64>, limit: f64) -> bool {
+    let variances = errors.sparse_diagonal();
     expected.columns().into_iter().take(WIDTH).enumerate().all(|(lane, expected)| {
         let square = |row: usize| (expected[row] - y[row].0[lane].into()).powi(2) / variances[row];
         (0..y.len()).map(square).sum::<f64>() <= limit * limit * y.len() as f64
@@ -129,10 +156,8 @@ fn agree<S: Real>(system: &System, y: &[Lanes<S>], expected: ArrayView2<f64>, li
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::shared::linear::{errors::Errors, operator::Operator};
     use crate::shared::monitor::Unwatched;
-    use assimilo_model::{Sparse, sparse};
-    use assimilo_numeric::factor::Factor;
+    use assimilo_model::sparse;
 
     const SITES: usize = 300;
     const ROWS: usize = 45;
@@ -173,7 +198,14 @@ mod tests {
     #[test]
     fn single_precision_serves_ordinary_data_and_hands_on_the_rest() {
         let single = |system: &System, innovations: &Array2<f64>| {
-            solve_in::<f32, f32, 32>(system, innovations.view(), Some(ROUND_OFF), &Unwatched)
+            let (operator, errors, innovations) =
+                (&system.operator, &system.errors, innovations.view());
+            solve_in::<f32, f32, 32>(
+                system,
+                Rows { operator, errors, innovations },
+                Some(ROUND_OFF),
+                &Unwatched,
+            )
         };
         let (system, innovations, exact) = chain(3.0, 5.0);
         assert!(error(single(&system, &innovations).unwrap(), &exact) < 1e-4);
@@ -182,7 +214,9 @@ mod tests {
         assert!(single(&system, &innovations).is_err());
         for (std, gain) in [(3.0, 1e5), (1e-25, 5.0), (1e25, 5.0)] {
             let (system, innovations, exact) = chain(std, gain);
-            let solution = solve(&system, innovations.view(), &Unwatched).unwrap();
+            let (rows, mixing) = system.operator.skeleton();
+            let solution =
+                solve(&system, (&rows, &mixing), innovations.view(), &Unwatched).unwrap();
             assert!(error(solution, &exact) < 1e-7, "{std}, {gain}");
         }
     }

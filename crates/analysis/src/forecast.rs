@@ -1,0 +1,121 @@
+//! Conditions forecasts on the data through the members' responses, with no further simulation.
+//!
+//! This is the data-space inversion of Sun and Durlofsky (2017), "A new data-space inversion
+//! procedure for efficient uncertainty quantification in subsurface flow problems", in its linear
+//! form. With b a ridge regression of a forecast on the whitened responses, member j moves by
+//!
+//! ```text
+//! b^T (d + e - y)
+//! ```
+//!
+//! Its b is fitted without it. A regression that had seen it would explain away its own deviation,
+//! and the intervals would be too narrow.
+
+use std::collections::BTreeMap;
+
+use assimilo_model::{Error, Fault, Result, fail};
+use assimilo_numeric::dense::{self, Svd};
+use ndarray::{Array1, Array2, ArrayView2, Axis};
+
+use crate::prepare::{self, screen};
+use crate::problem::Problem;
+use crate::settings::Settings;
+use crate::shared::data::Data;
+use crate::shared::monitor::Unwatched;
+use crate::update::Method;
+
+/// The factors on the errors' covariance that are tried. 1 is exact for a linear problem with
+/// members to spare; more guards against what is neither.
+const INFLATIONS: [f64; 7] = [1.0, 3.0, 10.0, 30.0, 100.0, 1e3, 1e12];
+
+/// With fewer members, leaving one out leaves nothing to regress on.
+const MIN_MEMBERS: usize = 4;
+
+/// Conditions `forecasts`, with a row for each quantity and a column for each member, on the
+/// problem's observations. The problem needs groups only where an operator stands in for responses.
+///
+/// Members and observations are screened as in an analysis. A member that is left out, or lacks a
+/// forecast, comes back as NaN there. A quantity that no member has below zero stays at zero or above.
+pub fn condition_forecasts(
+    problem: &Problem,
+    forecasts: ArrayView2<f64>,
+    seed: u64,
+) -> Result<Array2<f64>> {
+    problem.check_parts()?;
+    problem.check_members("the forecasts", forecasts.ncols())?;
+    let settings = Settings { seed, min_members: MIN_MEMBERS, ..Settings::new(Method::default()) };
+    let survivors = screen::survivors(problem, &settings)?;
+    let fields = prepare::fields(problem, &settings, &survivors);
+    let responses = prepare::responses(problem, &fields, &survivors, &Unwatched)?;
+    let perturbations = prepare::perturbations(problem, &survivors, &settings)?;
+    let inputs =
+        prepare::Inputs { responses: &responses, perturbations: &perturbations, first: None };
+    let (data, _) = prepare::data(problem, inputs, &survivors.ids, &settings)?;
+
+    let mut by_members = BTreeMap::<Vec<usize>, Vec<usize>>::new();
+    for (row, values) in forecasts.rows().into_iter().enumerate() {
+        let present =
+            (0..survivors.ids.len()).filter(|&j| values[survivors.columns[j]].is_finite());
+        by_members.entry(present.collect()).or_default().push(row);
+    }
+    let mut conditioned = Array2::from_elem(forecasts.dim(), f64::NAN);
+    for (members, rows) in by_members.into_iter().filter(|(members, _)| !members.is_empty()) {
+        if members.len() < MIN_MEMBERS {
+            let (row, count) = (rows[0], members.len());
+            fail!(
+                TooFewMembers,
+                "{count} usable members have forecast {row}, and {MIN_MEMBERS} are needed"
+            );
+        }
+        let columns: Vec<usize> = members.iter().map(|&j| survivors.columns[j]).collect();
+        let own = forecasts.select(Axis(0), &rows).select(Axis(1), &columns);
+        for ((at, j), &value) in condition(&data, &members, own)?.indexed_iter() {
+            conditioned[[rows[at], columns[j]]] = value;
+        }
+    }
+    Ok(conditioned)
+}
+
+fn condition(data: &Data, members: &[usize], mut forecasts: Array2<f64>) -> Result<Array2<f64>> {
+    let n = members.len() as f64;
+    let overflow =
+        || Error::new(Fault::Numerical, "the responses or forecasts overflow; rescale them");
+    let white = |array: &Array2<f64>| data.noise.whiten(array.select(Axis(1), members).view());
+    let anomalies = dense::centred(white(&data.responses).view());
+    let Svd { u, values, v } = dense::thin_svd(anomalies.view()).ok_or_else(overflow)?;
+    let innovations = dense::product(u.t(), white(&data.innovations()).view());
+    let centred = dense::centred(forecasts.view());
+    let along = dense::product(centred.view(), v.view());
+
+    // Each inflation's shifts are averaged by how well it predicts a forecast from noisy responses.
+    let (mut shifts, mut weights) =
+        (Array2::zeros(forecasts.dim()), Array1::<f64>::zeros(forecasts.nrows()));
+    let mut least = Array1::from_elem(forecasts.nrows(), f64::INFINITY);
+    for inflation in INFLATIONS {
+        let gains = values.mapv(|s| s / (s * s + (n - 2.0) * inflation));
+        let (b, kept) = (&along * &gains, &gains * &values);
+        let spare = v.pow2().dot(&kept).mapv(|leverage| (1.0 - 1.0 / n - leverage).max(1e-12));
+        let held_out = (&centred - dense::product((&along * &kept).view(), v.t())) / spare;
+        let own_part = (&v * &innovations.t()).dot(&gains);
+        let shift = dense::product(b.view(), innovations.view()) - &held_out * &own_part;
+        let errors = held_out.pow2().sum_axis(Axis(1)) / n + b.pow2().sum_axis(Axis(1));
+        for (row, error) in errors.into_iter().enumerate() {
+            let loss = 0.5 * n * error.max(f64::MIN_POSITIVE).ln();
+            let lowest = least[row].min(loss);
+            let (before, now) = ((lowest - least[row]).exp(), (lowest - loss).exp());
+            shifts.row_mut(row).zip_mut_with(&shift.row(row), |sum: &mut f64, new| {
+                *sum = before * *sum + now * new
+            });
+            (weights[row], least[row]) = (before * weights[row] + now, lowest);
+        }
+    }
+    let shifts = shifts / weights.insert_axis(Axis(1));
+    if !shifts.iter().all(|shift| shift.is_finite()) {
+        return Err(overflow());
+    }
+    for (mut row, shifts) in forecasts.rows_mut().into_iter().zip(shifts.rows()) {
+        let floor = if row.iter().all(|&value| value >= 0.0) { 0.0 } else { f64::NEG_INFINITY };
+        row.zip_mut_with(&shifts, |value, shift| *value = (*value + shift).max(floor));
+    }
+    Ok(forecasts)
+}

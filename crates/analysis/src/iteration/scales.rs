@@ -1,0 +1,49 @@
+//! Decides which fields an iteration transforms, and tells the user of those that are not Gaussian.
+
+use assimilo_model::Result;
+
+use super::histogram::{Scale, Shape};
+use crate::problem::Problem;
+use crate::settings::{Role, Settings};
+use crate::shared::field::Field;
+
+/// Each field's scale, and what the record is to say.
+pub(crate) fn choose(
+    problem: &Problem,
+    settings: &Settings,
+    fields: &mut [Field],
+) -> Result<(Vec<Scale>, Vec<String>)> {
+    let (mut scales, mut warnings) = (vec![Scale::AsItIs; fields.len()], Vec::new());
+    for (field, scale) in fields.iter_mut().zip(&mut scales) {
+        let (name, own) = (field.group.name(), settings.of_group(field.group.name()));
+        // A known precision or operator is a statement about the values as they are.
+        let is_stated = field.group.precision().is_some()
+            || problem.sets.iter().any(|observed| observed.set.operators().contains_key(name));
+        let may_choose =
+            own.role == Role::Update && own.keep_histogram != Some(false) && !is_stated;
+        let Some(number) = settings.iteration.filter(|_| own.role != Role::Carry) else {
+            let as_sent = may_choose && field.transform.is_none() && settings.step() == 1;
+            let remedy = match if as_sent { Shape::of(field)? } else { Shape::Gaussian } {
+                Shape::Gaussian => continue,
+                Shape::LogNormal => "log",
+                Shape::Other => "normal_score",
+            };
+            warnings.push(format!(
+                "group {name} is far from Gaussian, and the update does not keep its histogram; use \
+                 iteration, or the transform {remedy}"
+            ));
+            continue;
+        };
+        *scale = Scale::choose(field, may_choose, problem.previous.filter(|_| number > 1))?;
+        let how = match scale {
+            Scale::Logarithm => "logarithm",
+            Scale::Scores => "normal scores",
+            Scale::AsItIs | Scale::ScoresBySite => continue,
+        };
+        warnings.push(format!(
+            "group {name} is far from Gaussian, so its histogram is kept by updating its {how}; to \
+             update it as it is, set its keep_histogram to false from iteration 1"
+        ));
+    }
+    Ok((scales, warnings))
+}

@@ -1,0 +1,161 @@
+//! One round of a damped Gauss-Newton smoother.
+//!
+//! Each member x seeks the least of its own objective, as in randomised maximum likelihood (Oliver,
+//! He and Reynolds 1996, "Conditioning permeability fields to pressure data"):
+//!
+//! ```text
+//! |x - x0|^2 under Sigma  +  |d + e - y(x)|^2 under R
+//! ```
+//!
+//! With sensitivity J, damping lambda, and the pull p = 1 / (1 + lambda) back to x0, its step is
+//!
+//! ```text
+//! -p (x - x0)  +  Sigma J^T (J Sigma J^T + N)^-1 (d + e - y + p J (x - x0))
+//! ```
+//!
+//! Sigma is fitted once, to the first prior. N is (1 + lambda) R and more: see [`damping`].
+
+mod damping;
+mod kept;
+
+use assimilo_model::Result;
+use assimilo_numeric::factor::Factor;
+use assimilo_numeric::lanes::{Lanes, WIDTH};
+use ndarray::{Array1, Array2, ArrayView2, Axis};
+use rayon::prelude::*;
+
+use self::damping::Damping;
+use self::kept::Kept;
+use super::Choices;
+use super::earlier::Earlier;
+use super::increments::{self, Solved};
+use super::jacobian::{Jacobian, Lesson, Secant};
+use super::layering::Blend;
+use super::members::{self, FitPrior};
+use super::model::Fields;
+use super::outcome::Outcome;
+use super::reading::Move;
+use super::sensitivity::{Notes, Sensitivity};
+use super::solve::{Layered, MAX_ROWS, Reduced, Route, System};
+use super::{learning, warp};
+use crate::shared::field::Sample;
+use crate::shared::monitor::Phase;
+use crate::shared::round::{Iterated, Round};
+use crate::shared::step::Step;
+
+pub(crate) fn iterate<'a>(
+    step: &'a Step<'a>,
+    round: &mut Round<'a>,
+    choices: Choices,
+    fit_prior: FitPrior,
+) -> Result<Iterated<'a>> {
+    let phase = step.phase("read the prior", 1);
+    let (data, fields) = (step.data, members::fields(&round.origin));
+    let pyramids = Sensitivity::pyramids(step, &round.origin, choices.operator, &phase)?;
+    let kept = Kept::load(step, round)?;
+
+    // A member's place in a later round depends on its own unexplained part, so a regression on
+    // those places would be biased. It is made on the first places, with the moves undone.
+    let Round { origin, last, .. } = &mut *round;
+    let [from, to] = [last.as_ref().map(|last| &last.from), last.as_ref().map(|last| &last.to)]
+        .map(|arrays| Vec::from_iter(arrays.into_iter().flatten()));
+    let secant = last.as_ref().map(|last| {
+        let on_scale = |responses: &Array2<f64>| warp::warped(&kept.warps, data, responses.view());
+        let change = on_scale(&last.responses_to) - on_scale(&last.responses_from);
+        Secant { from: &from, to: &to, change, sizes: &kept.sizes }
+    });
+    let (options, responses, warping) = (choices.operator, &kept.undone, secant.is_none());
+    let layering = choices.route == Route::Auto;
+    let lesson = Lesson { step, options, responses, secant, warping, layering };
+    let mut jacobian = learning::learn(&lesson, origin, &pyramids)?;
+    let damping = Damping::new(&lesson, &jacobian, &kept);
+    if !warping {
+        jacobian.warps.clone_from(&kept.warps);
+    }
+    let undone = if warping { warp::warped(&jacobian.warps, data, responses.view()) } else { kept.undone };
+    round.settle();
+
+    let (prior, priors) = match Earlier::find(step, choices.method)? {
+        Some(earlier) => (earlier.system()?.prior, Default::default()),
+        None => members::fit_priors(step, &round.origin, pyramids, fit_prior)?,
+    };
+    let (errors, shrinkage) = damping.errors(data, &jacobian);
+    let system = System { prior, operator: jacobian.operator(), errors };
+
+    let (origin, base, pull) = (round.origins(), round.bases(), damping.pull());
+    let so_far = Move::between(&round.origin, &origin, &base);
+    let responses = warp::warped(&jacobian.warps, data, data.responses.view());
+    let mut innovations = data.innovations_of(responses.view());
+    if step.number > 1 {
+        innovations.scaled_add(pull, &jacobian.changes(Move { along: 1.0, ..so_far }, &phase)?);
+    }
+    let task = Task { step, round, system: &system, jacobian: &jacobian, fields: &fields };
+    let mut solved = task.solve(innovations.view(), choices.route, &phase)?;
+    let next = round.advance(step, &solved.updates, &|origin, base| (&base - &origin) * pull)?;
+    if step.number > 1 || !increments::priors_are_known(step) {
+        solved.updates.clear();
+    }
+
+    let moved = Vec::from_iter(&next);
+    let predicted = jacobian.changes(Move::between(&round.origin, &base, &moved), &phase)?;
+    let mut offsets = predicted.clone();
+    if step.number > 1 {
+        offsets += &jacobian.changes(so_far, &phase)?;
+    }
+    let sizes = sizes(&system.prior, &round.origin, &[(1.0, &moved), (-1.0, &base)]);
+    let outlook = damping.outlook(data, &jacobian, &responses, &predicted, &sizes);
+
+    let mut notes = Notes::new(step, &jacobian, options, shrinkage);
+    notes.details["linearity"] = damping.linearity[0].into();
+    let warps = jacobian.warps;
+    let kept = Kept { warps, undone, offsets, sizes, linearity: damping.linearity };
+    let innovations = innovations.sum_axis(Axis(1)) / step.members() as f64;
+    let outcome = Outcome { fields, system, priors, notes, solved, innovations };
+    let mut update = outcome.into_update(step, choices.method);
+    kept.save(step, &mut update.fitted);
+    Ok(Iterated { update, next, outlook })
+}
+
+struct Task<'a> {
+    step: &'a Step<'a>,
+    round: &'a Round<'a>,
+    system: &'a System,
+    jacobian: &'a Jacobian,
+    fields: &'a Fields,
+}
+
+impl Task<'_> {
+    /// Sigma J^T (J Sigma J^T + N)^-1 times the innovations.
+    fn solve(&self, innovations: ArrayView2<f64>, route: Route, phase: &Phase) -> Result<Solved> {
+        let Self { step, round, system, jacobian, fields } = *self;
+        let Jacobian { reading, mixing, .. } = jacobian;
+        let layered = reading.layered.as_ref().filter(|_| mixing.cols() <= MAX_ROWS / 2);
+        let Some((layered, columns)) = layered else {
+            return increments::solve(step, system, fields, innovations, route);
+        };
+        let (samples, base) = (&round.origin[..], round.bases());
+        let problem = Layered {
+            prior: &system.prior,
+            linear: &reading.linear,
+            layered,
+            columns,
+            members: Blend { samples, parts: &[(1.0, &base)], absolute: true },
+            terms: reading.changes(Move::from_mean(samples, &base), phase)?.layered,
+            data: Reduced::new(mixing, &system.errors, innovations)?,
+        };
+        increments::solve_layered(step, &problem, fields)
+    }
+}
+
+/// The squared length of each member's move, in the prior's metric.
+fn sizes(prior: &Factor, samples: &[Sample<f32>], parts: &[(f64, &[&Array2<f32>])]) -> Vec<f64> {
+    let (change, n) = (Blend { samples, parts, absolute: false }, samples[0].anomalies.ncols());
+    let mut sizes = Array1::zeros(n).to_vec();
+    let blocks = sizes.chunks_mut(WIDTH).enumerate().par_bridge();
+    blocks.for_each_init(Vec::new, |x, (at, sizes)| {
+        x.resize(prior.len(), Lanes::ZERO);
+        change.write(at * WIDTH..at * WIDTH + sizes.len(), x);
+        sizes.iter_mut().zip(prior.squared_lengths(x).0).for_each(|(to, size)| *to = size);
+    });
+    sizes
+}

@@ -1,0 +1,228 @@
+//! Which learner gets which series.
+//!
+//! 1. A series with a location is fitted smoothly around it.
+//! 2. One that has none, or that its location does not explain, is fitted smoothly around the
+//!    features that it correlates with beyond chance.
+//! 3. Where that still leaves much, a sparse regression over all features is tried, which finds
+//!    responses that read scattered sites.
+
+use assimilo_model::Result;
+use assimilo_numeric::skeleton::Skeleton;
+use assimilo_numeric::{dense, permutation};
+use ndarray::{Array2, ArrayView2, Axis};
+use rayon::prelude::*;
+
+use super::jacobian::{Component, Fit, Jacobian, Lesson};
+use super::learn::{self, Features, Learner};
+use super::numbering::Numbering;
+use super::pyramid::Pyramid;
+use super::series::{self, NEGLIGIBLE_SHARE, NEGLIGIBLE_VARIANCE};
+use super::smooth::{self, Atlas, Place, Places, Task, Weighted, knob};
+use super::warp::Warp;
+use crate::shared::field::Sample;
+use crate::shared::monitor::Phase;
+
+/// With fewer members, the evidence cannot weigh windows.
+const MIN_MEMBERS_FOR_WINDOWS: usize = 12;
+
+/// Up to this many parameters with no place are each offered to every series.
+const MOST_SCALARS: usize = 1000;
+
+/// A location that leaves more than this share unexplained may be the wrong place to look.
+const LOCATION_IN_DOUBT: f64 = 0.3;
+
+/// A later fit replaces an earlier one only if it cuts the error to this share: its features were
+/// picked, so it is the more likely to flatter itself.
+const CLEARLY_BETTER: f64 = 0.7;
+
+/// A series is searched for by rows that leave no more than this share of any other, and by this
+/// many at most.
+const SEARCHED_SHARE: f64 = 0.05;
+const MOST_SEARCHED: usize = 8;
+
+/// The most rows of a series that the sparse regression fits. The others are mixed from them.
+const MOST_REGRESSED: usize = 24;
+
+pub(super) fn learn(
+    lesson: &Lesson,
+    samples: &mut [Sample<f32>],
+    pyramids: &[Pyramid],
+) -> Result<Jacobian> {
+    let (data, n) = (lesson.step.data, lesson.step.members());
+    let differs = |row: ndarray::ArrayView1<f64>, from: f64| row.iter().any(|&y| y != from);
+    let varies = |row: usize| {
+        differs(lesson.responses.row(row), lesson.responses[[row, 0]])
+            || lesson.secant.as_ref().is_some_and(|secant| differs(secant.change.row(row), 0.0))
+    };
+    let rows: Vec<_> = (0..data.len()).filter(|&row| !data.known[row] && varies(row)).collect();
+    let phase = lesson.step.phase("fit the operator", rows.len());
+    let centred = dense::centred(lesson.responses.view());
+    let smoothly = lesson.options.learner == Learner::Auto
+        && lesson.options.half_width.is_none()
+        && n >= MIN_MEMBERS_FOR_WINDOWS
+        && !rows.is_empty();
+    let (series, mut fits, open) = if smoothly {
+        let series = series::find(data, &rows, centred.view());
+        let (fits, open) =
+            fit_smoothly(lesson, &series, centred.view(), samples, pyramids, &phase)?;
+        (series, fits, open)
+    } else {
+        let series: Vec<_> = rows.iter().map(|&row| vec![row]).collect();
+        (series, rows.iter().map(|_| None).collect(), (0..rows.len()).collect())
+    };
+    let chosen: Vec<_> = open.iter().map(|&at| &series[at][..]).collect();
+    let sparse = fit_sparsely(lesson, &chosen, centred.view(), samples, pyramids, &phase)?;
+    if knob("SHOW", 0.0) > 0.0 {
+        let wins = open
+            .iter()
+            .zip(&sparse)
+            .filter(|(at, fit)| {
+                fits[**at]
+                    .as_ref()
+                    .is_none_or(|f: &Fit| fit.unexplained() < CLEARLY_BETTER * f.unexplained())
+            })
+            .count();
+        eprintln!(
+            "series {} sparse {} wins {wins} comps {}",
+            series.len(),
+            open.len(),
+            fits.iter().flatten().map(|f| f.components.len()).sum::<usize>()
+        );
+    }
+    open.into_iter().zip(sparse).for_each(|(at, fit)| offer(&mut fits[at], fit));
+    let fits = series.into_iter().zip(fits).filter_map(|(rows, fit)| Some((rows, fit?)));
+    Jacobian::assemble(lesson, fits.collect(), samples, pyramids, &phase)
+}
+
+fn offer(held: &mut Option<Fit>, fit: Fit) {
+    if held.as_ref().is_none_or(|held| fit.unexplained() < CLEARLY_BETTER * held.unexplained()) {
+        *held = Some(fit);
+    }
+}
+
+/// Also returns the series for which the sparse regression is worth a try.
+fn fit_smoothly(
+    lesson: &Lesson,
+    series: &[Vec<usize>],
+    centred: ArrayView2<f64>,
+    samples: &[Sample<f32>],
+    pyramids: &[Pyramid],
+    phase: &Phase,
+) -> Result<(Vec<Option<Fit>>, Vec<usize>)> {
+    let (data, n) = (lesson.step.data, lesson.step.members() as f64);
+    let numbering = Numbering::new(samples, pyramids);
+    let atlas = Atlas::new(&numbering, pyramids, lesson.layering && knob("LAYERING", 1.0) > 0.0);
+    let (places, common) = (Places::new(&atlas, samples), atlas.common(samples, MOST_SCALARS));
+    let learner =
+        smooth::Learner { lesson, samples, pyramids, atlas: &atlas, common: &common, phase };
+    let mut fits: Vec<Option<Fit>> = series.iter().map(|_| None).collect();
+    let attempt = |fits: &mut [Option<Fit>], chosen: &[usize], tasks: Vec<Task>| -> Result<()> {
+        let fitted = if tasks.is_empty() { Vec::new() } else { learner.fit(&tasks)? };
+        let fitted = chosen.iter().zip(fitted).filter_map(|(&at, fit)| Some((at, fit?)));
+        fitted.for_each(|(at, fit)| offer(&mut fits[at], fit));
+        Ok(())
+    };
+    let tasks = |chosen: &[usize], own: &[Place], all: &[Place], anchors: Vec<Vec<usize>>| {
+        let parts = chosen.iter().zip(places.windows(own, all)).zip(anchors);
+        parts
+            .map(|((&at, windows), anchors)| Task { rows: &series[at], windows, anchors })
+            .collect()
+    };
+
+    let place = |at: usize| data.location(series[at][0]).map(|location| (at, places.at(location)));
+    let (located, mut all): (Vec<usize>, Vec<Place>) =
+        (0..series.len()).into_par_iter().filter_map(place).unzip();
+    let anchors = all.iter().map(|place| places.features(place)).collect();
+    attempt(&mut fits, &located, tasks(&located, &all, &all, anchors))?;
+
+    // What a location leaves unexplained is worth a search only if it is larger than the errors.
+    let in_doubt = |fit: &Fit| fit.unexplained() > LOCATION_IN_DOUBT && fit.squares > n;
+    let mut open =
+        Vec::from_iter((0..series.len()).filter(|&at| fits[at].as_ref().is_none_or(in_doubt)));
+    if !open.is_empty() {
+        let chosen: Vec<_> = open.iter().map(|&at| &series[at][..]).collect();
+        let found =
+            search(&chosen, centred, &Features::new(samples, pyramids, false, phase)?, phase)?;
+        let own: Vec<_> = found.iter().map(|features| places.of_features(features)).collect();
+        let unlocated = open.iter().zip(&own).filter(|(at, _)| located.binary_search(at).is_err());
+        all.extend(unlocated.map(|(_, place)| place.clone()));
+        let anchors = found.iter().map(|features| features.iter().map(|f| f.0).collect());
+        attempt(&mut fits, &open, tasks(&open, &own, &all, anchors.collect()))?;
+    }
+    open.retain(|&at| fits[at].as_ref().is_none_or(|fit| fit.unexplained() > knob("LEFT", 0.01)));
+    let left: usize = open.iter().map(|&at| series[at].len()).sum();
+    phase.advance(series.iter().map(Vec::len).sum::<usize>() - left)?;
+    Ok((fits, open))
+}
+
+/// For each series, the features that its most telling rows point to, weighted by their odds.
+fn search(
+    series: &[&[usize]],
+    centred: ArrayView2<f64>,
+    features: &Features,
+    phase: &Phase,
+) -> Result<Vec<Weighted>> {
+    let telling = series.par_iter().map(|rows| {
+        let own = centred.select(Axis(0), rows);
+        let skeleton = Skeleton::of(own.view(), |sum| SEARCHED_SHARE * sum, MOST_SEARCHED);
+        skeleton.rows.into_iter().map(|at| rows[at]).collect()
+    });
+    let telling: Vec<Vec<usize>> = telling.collect();
+    let responses = centred.select(Axis(0), &telling.concat());
+    let mut found = learn::strongest(responses.view(), features, phase)?.into_iter();
+    Ok(telling.iter().map(|rows| found.by_ref().take(rows.len()).flatten().collect()).collect())
+}
+
+/// The samples are reordered in place, to spare a copy, and then put back.
+fn fit_sparsely(
+    lesson: &Lesson,
+    series: &[&[usize]],
+    centred: ArrayView2<f64>,
+    samples: &mut [Sample<f32>],
+    pyramids: &[Pyramid],
+    phase: &Phase,
+) -> Result<Vec<Fit>> {
+    if series.is_empty() {
+        return Ok(Vec::new());
+    }
+    let (step, options, n) = (lesson.step, lesson.options, lesson.step.members());
+    let tolerated = |sum: f64| (NEGLIGIBLE_VARIANCE * n as f64).min(NEGLIGIBLE_SHARE * sum);
+    let skeleton = |rows: &&[usize]| {
+        Skeleton::of(centred.select(Axis(0), rows).view(), tolerated, MOST_REGRESSED)
+    };
+    let skeletons: Vec<Skeleton> = series.par_iter().map(skeleton).collect();
+    let chosen =
+        series.iter().zip(&skeletons).flat_map(|(rows, s)| s.rows.iter().map(|&at| rows[at]));
+    let chosen: Vec<usize> = chosen.collect();
+    let located = chosen.iter().any(|&row| step.data.location(row).is_some());
+    let with_places = located && (options.half_width.is_some() || options.looks_nearby());
+
+    let by_fold = learn::folds(n).order();
+    reorder_members(samples, &by_fold);
+    let features = Features::new(samples, pyramids, with_places, phase)?;
+    let mut regressions =
+        learn::regress(step, (&chosen, centred), &features, options, phase)?.into_iter();
+    drop(features);
+    reorder_members(samples, &permutation::sorting(&by_fold));
+
+    let fit = |(rows, Skeleton { rows: own, mixing }): (&&[usize], Skeleton)| {
+        let responses = centred.select(Axis(0), rows);
+        let (mut predicted, mut components) = (responses.select(Axis(0), &own), Vec::new());
+        for (mut row, regression) in
+            predicted.rows_mut().into_iter().zip(regressions.by_ref().take(own.len()))
+        {
+            row -= &ndarray::aview1(&regression.residual);
+            components.push(Component { linear: regression.terms, layered: Vec::new() });
+        }
+        let residuals: Array2<f64> = &responses - dense::product(mixing.view(), predicted.view());
+        let (warps, squares) = (vec![Warp::default(); rows.len()], responses.pow2().sum());
+        Fit { mixing, components, warps, residuals, step_residuals: None, squares }
+    };
+    Ok(series.iter().zip(skeletons).map(fit).collect())
+}
+
+fn reorder_members(samples: &mut [Sample<f32>], order: &[usize]) {
+    for sample in samples {
+        permutation::apply(order, sample.anomalies.as_slice_mut().expect("rows are contiguous"));
+    }
+}

@@ -1,0 +1,209 @@
+//! Windows of features around a place, at every scale.
+//!
+//! A window follows the pyramid and needs no length: the *narrow* one of a tier has the averages
+//! that touch the place, and the *wide* one those that share a coarser average with them.
+
+use assimilo_model::{Sparse, sparse};
+use rayon::prelude::*;
+
+use crate::shared::field::Sample;
+use crate::shared::linear::numbering::Numbering;
+use crate::shared::linear::pyramid::Pyramid;
+
+/// A window with more features than this has too many for the members to tell apart.
+const WIDEST: usize = 256;
+
+/// A feature with less than this share of its window's largest weight is left out.
+const FAINT: f64 = 0.02;
+
+/// A tier with no more averages than this is offered whole, to every series.
+const COARSE: usize = 100;
+
+/// The wide windows of other places end at this level, above which the series' own cover them.
+const LEVELS_OF_OTHERS: usize = 2;
+
+/// Weighted rows of one stretch, in ascending order.
+pub(in crate::shared::linear) type Weighted = Vec<(usize, f64)>;
+
+/// Whose surroundings a window covers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(in crate::shared::linear) enum Around {
+    Own,
+    /// The nearest other places, which compete for the same fluid.
+    Near,
+    Far,
+    Everywhere,
+    /// One parameter that has no place.
+    Scalar(usize),
+    /// What a search picked out.
+    Found,
+}
+
+/// The windows of one kind play the same part for every series, and so share a prior weight.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(in crate::shared::linear) struct Kind {
+    pub around: Around,
+    pub stretch: usize,
+    pub wide: bool,
+    /// Whether it averages the squared contrasts between layers, in place of the values.
+    pub layered: bool,
+}
+
+#[derive(Clone)]
+pub(in crate::shared::linear) struct Window {
+    pub kind: Kind,
+    /// Features, and the prior variances of their coefficients up to a factor.
+    pub features: Weighted,
+}
+
+/// What the windows need to know of a stretch.
+#[derive(Default)]
+struct Scale {
+    /// For each row of the source, the averages that read it.
+    readers: Option<Sparse>,
+    /// The next coarser stretch.
+    coarser: Option<usize>,
+    /// Whether it is made of whole columns.
+    columnar: bool,
+    /// Its level, if it is on the field's map: of whole columns where there are layers.
+    map_level: Option<usize>,
+}
+
+pub(in crate::shared::linear) struct Atlas<'a> {
+    pub numbering: &'a Numbering<'a>,
+    scales: Vec<Scale>,
+    layering: bool,
+}
+
+impl<'a> Atlas<'a> {
+    pub fn new(numbering: &'a Numbering<'a>, pyramids: &[Pyramid], layering: bool) -> Self {
+        let stretches = &numbering.stretches;
+        let readers = stretches.par_iter().map(|stretch| Scale {
+            readers: stretch.tier.map(|(tier, _)| tier.weights.transpose_view().to_csr()),
+            ..Scale::default()
+        });
+        let mut scales: Vec<Scale> = readers.collect();
+        for (at, stretch) in stretches.iter().enumerate() {
+            let pyramid = &pyramids[stretch.field];
+            let Some((tier, source)) = stretch.tier else {
+                let is_map = pyramid.columns.is_none() && !pyramid.tiers.is_empty();
+                scales[at].map_level = is_map.then_some(0);
+                continue;
+            };
+            if pyramid.columns.is_some_and(|columns| std::ptr::eq(tier, &pyramid.tiers[columns])) {
+                (scales[at].columnar, scales[at].map_level) = (true, Some(0));
+            } else {
+                scales[source].coarser = Some(at);
+                scales[at].columnar = scales[source].columnar;
+                scales[at].map_level = scales[source].map_level.map(|level| level + 1);
+            }
+        }
+        Self { numbering, scales, layering }
+    }
+
+    /// Whether a field has averages, and so places.
+    pub fn has_places(&self, field: usize) -> bool {
+        let mut stretches = self.numbering.stretches.iter();
+        stretches.any(|stretch| stretch.field == field && stretch.tier.is_some())
+    }
+
+    /// The sites in the same column as this one, or else it alone.
+    pub fn column(&self, field: usize, site: usize) -> Weighted {
+        let whole = self.numbering.stretches.iter().zip(&self.scales).find_map(|(own, scale)| {
+            let (tier, _) = own.tier.filter(|_| own.field == field && scale.columnar)?;
+            let (column, _) = sparse::row(scale.readers.as_ref()?, site).next()?;
+            Some(sparse::row(&tier.weights, column).collect())
+        });
+        whole.unwrap_or_else(|| vec![(site, 1.0)])
+    }
+
+    /// A feature's field, and the site or the column in its middle.
+    pub fn middle(&self, feature: usize) -> (usize, Weighted) {
+        let (mut at, mut row) = self.numbering.locate(feature);
+        let (field, columnar) = (self.numbering.stretches[at].field, self.scales[at].columnar);
+        while let Some((tier, source)) = self.numbering.stretches[at].tier {
+            (at, row) = (source, tier.centre(row));
+        }
+        (field, if columnar { self.column(field, row) } else { vec![(row, 1.0)] })
+    }
+
+    /// Appends the windows around these sites of a field.
+    pub fn windows(&self, field: usize, sites: &Weighted, around: Around, out: &mut Vec<Window>) {
+        let stretches = &self.numbering.stretches;
+        let mut narrow: Vec<Weighted> = vec![Vec::new(); stretches.len()];
+        narrow[field] = sites.clone();
+        let own = || (0..stretches.len()).filter(|&at| stretches[at].field == field);
+        for at in own() {
+            if let (Some((_, source)), Some(readers)) =
+                (stretches[at].tier, &self.scales[at].readers)
+            {
+                narrow[at] = spread(readers, &narrow[source]);
+            }
+        }
+        for at in own() {
+            let level = self.scales[at].map_level;
+            let (with_narrow, with_wide) = match around {
+                Around::Own => (true, true),
+                Around::Near => (level == Some(0), level.is_some_and(|l| l <= LEVELS_OF_OTHERS)),
+                _ => (level == Some(0), level == Some(1)),
+            };
+            let kind = Kind { around, stretch: at, wide: false, layered: false };
+            if with_narrow {
+                self.offer(kind, narrow[at].clone(), out);
+            }
+            if let Some(coarser) = self.scales[at].coarser.filter(|_| with_wide)
+                && let Some((tier, _)) = stretches[coarser].tier
+            {
+                let wide = spread(&tier.weights, &narrow[coarser]);
+                self.offer(Kind { wide: true, ..kind }, wide, out);
+            }
+        }
+    }
+
+    /// The windows that every series has: coarse maps, and up to `most` parameters with no place.
+    pub fn common(&self, samples: &[Sample<f32>], most: usize) -> Vec<Window> {
+        let mut windows = Vec::new();
+        let loose = |field: &usize| !self.has_places(*field);
+        let scalars: usize = (0..samples.len()).filter(loose).map(|f| samples[f].std.len()).sum();
+        for (at, stretch) in self.numbering.stretches.iter().enumerate() {
+            let kind = |around| Kind { around, stretch: at, wide: false, layered: false };
+            if self.scales[at].map_level.is_some() && stretch.len <= COARSE {
+                let whole = (0..stretch.len).map(|row| (row, 1.0)).collect();
+                self.offer(kind(Around::Everywhere), whole, &mut windows);
+            } else if loose(&stretch.field) && (scalars <= most || stretch.len <= COARSE) {
+                for row in 0..stretch.len {
+                    self.offer(kind(Around::Scalar(row)), vec![(row, 1.0)], &mut windows);
+                }
+            }
+        }
+        windows
+    }
+
+    fn offer(&self, kind: Kind, mut rows: Weighted, out: &mut Vec<Window>) {
+        let faint = FAINT * rows.iter().fold(0.0, |most, row| row.1.max(most));
+        let first = self.numbering.stretches[kind.stretch].first;
+        rows.retain(|row| row.1 > faint);
+        rows.iter_mut().for_each(|row| *row = (first + row.0, row.1 - faint));
+        if (1..=WIDEST).contains(&rows.len()) {
+            if self.layering && self.scales[kind.stretch].columnar {
+                out.push(Window { kind: Kind { layered: true, ..kind }, features: rows.clone() });
+            }
+            out.push(Window { kind, features: rows });
+        }
+    }
+}
+
+/// The weighted sum of some rows of a matrix.
+fn spread(matrix: &Sparse, rows: &Weighted) -> Weighted {
+    let entries = rows.iter().flat_map(|&(row, weight)| {
+        sparse::row(matrix, row).map(move |(column, entry)| (column, weight * entry))
+    });
+    merged(entries.collect())
+}
+
+/// Sorts entries, and adds up those of one row.
+pub(super) fn merged(mut entries: Weighted) -> Weighted {
+    entries.sort_by_key(|entry| entry.0);
+    let same = entries.chunk_by(|a, b| a.0 == b.0);
+    same.map(|same| (same[0].0, same.iter().map(|entry| entry.1).sum())).collect()
+}

@@ -1,0 +1,165 @@
+//! The windows' features in every run: in each member, and then in each member's last step.
+
+use std::ops::Range;
+
+use assimilo_model::{Result, sparse};
+use assimilo_numeric::dense;
+use ndarray::{Array1, Array2, ArrayView2, Axis, concatenate, s};
+
+use super::atlas::Window;
+use crate::shared::field::Sample;
+use crate::shared::linear::jacobian::Secant;
+use crate::shared::linear::layering::Columns;
+use crate::shared::linear::numbering::Numbering;
+use crate::shared::linear::pyramid::Pyramid;
+use crate::shared::linear::reading::{Changes, Move, Reading};
+use crate::shared::monitor::Phase;
+
+/// All features of one sort that any window has.
+struct Table {
+    features: Vec<usize>,
+    /// Standardised over the members, or zero.
+    runs: Array2<f32>,
+    std: Vec<f64>,
+}
+
+/// The linear features, and the layered ones.
+pub(super) struct Dictionary {
+    tables: [Table; 2],
+    members: usize,
+    /// The factor on each member's step; none if there were no steps.
+    step_scales: Array1<f64>,
+}
+
+/// One series' features, window after window, each window with a variance of 1 in all.
+pub(super) struct Design {
+    /// A row for each feature, and a column for each run.
+    pub runs: Array2<f32>,
+    /// How many of the runs are members. Any others are their steps.
+    pub members: usize,
+    pub windows: Vec<Range<usize>>,
+    /// The factor from each feature's own units to its row.
+    pub scales: Vec<f64>,
+    /// The factor on each member's step.
+    pub step_scales: Array1<f64>,
+}
+
+pub(super) struct Sources<'a> {
+    pub numbering: &'a Numbering<'a>,
+    pub samples: &'a [Sample<'a, f32>],
+    pub pyramids: &'a [Pyramid],
+    pub secant: Option<&'a Secant<'a>>,
+}
+
+impl Dictionary {
+    pub fn read<'w>(
+        windows: impl Iterator<Item = &'w Window>,
+        Sources { numbering, samples, pyramids, secant }: Sources,
+        phase: &Phase,
+    ) -> Result<Self> {
+        let mut wanted = [(); 2].map(|()| vec![false; numbering.len()]);
+        for Window { kind, features } in windows {
+            features.iter().for_each(|entry| wanted[usize::from(kind.layered)][entry.0] = true);
+        }
+        let [linear, layered] =
+            wanted.map(|wanted| Vec::from_iter((0..wanted.len()).filter(|&at| wanted[at])));
+        let selection = |features: &[usize]| {
+            let shape = (features.len(), numbering.len());
+            numbering.operator(&sparse::from_rows(shape, |at, out| out.push((features[at], 1.0))))
+        };
+        let reading = Reading {
+            linear: selection(&linear),
+            layered: (!layered.is_empty())
+                .then(|| (selection(&layered), Columns::new(samples, pyramids))),
+        };
+        let origin: Vec<_> = samples.iter().map(|sample| &sample.anomalies).collect();
+        let members = reading.changes(Move::from_mean(samples, &origin), phase)?;
+        let n = members.linear.ncols();
+        let steps = match secant {
+            Some(secant) => {
+                reading.changes(Move::between(samples, secant.from, secant.to), phase)?
+            }
+            None => {
+                let none = |features: &[usize]| Array2::zeros((features.len(), 0));
+                Changes { linear: none(&linear), layered: none(&layered) }
+            }
+        };
+        let step_scales = secant.map_or(Array1::zeros(0), Secant::scales);
+        let tables = [
+            Table::new(linear, members.linear, steps.linear * &step_scales),
+            Table::new(layered, members.layered, steps.layered * &step_scales),
+        ];
+        Ok(Self { tables, members: n, step_scales })
+    }
+
+    pub fn design(&self, windows: &[&Window]) -> Design {
+        let count = windows.iter().map(|window| window.features.len()).sum();
+        let mut runs = Array2::zeros((count, self.members + self.step_scales.len()));
+        let (mut ranges, mut scales) = (Vec::new(), Vec::with_capacity(count));
+        for Window { kind, features } in windows {
+            let table = &self.tables[usize::from(kind.layered)];
+            let row_of = |feature| table.features.partition_point(|&other| other < feature);
+            let rows: Vec<_> = features.iter().map(|&(f, weight)| (row_of(f), weight)).collect();
+            let total = rows
+                .iter()
+                .fold(0.0, |sum: f64, &(row, weight)| sum.hypot(weight.sqrt() * table.std[row]));
+            ranges.push(scales.len()..scales.len() + rows.len());
+            for (row, weight) in rows {
+                let scale = if total > 0.0 { weight.sqrt() / total } else { 0.0 };
+                let share = (scale * table.std[row]) as f32;
+                runs.row_mut(scales.len()).scaled_add(share, &table.runs.row(row));
+                scales.push(scale);
+            }
+        }
+        // Steps have a noise of their own, so their size is free: give them the members'.
+        let (members, mut steps) = runs.view_mut().split_at(Axis(1), self.members);
+        let squares = |part: ArrayView2<f32>| part.fold(0.0, |sum, &x| sum + f64::from(x * x));
+        let factor = (squares(members.view()) / squares(steps.view())).sqrt();
+        let factor = if factor < 1e9 { factor } else { 0.0 };
+        steps *= factor as f32;
+        let step_scales = &self.step_scales * factor;
+        Design { runs, members: self.members, windows: ranges, scales, step_scales }
+    }
+}
+
+impl Table {
+    fn new(features: Vec<usize>, members: Array2<f64>, steps: Array2<f64>) -> Self {
+        let (n, mut std) = (members.ncols(), Vec::with_capacity(features.len()));
+        let mut runs = Array2::zeros((features.len(), n + steps.ncols()));
+        for (row, mut out) in runs.rows_mut().into_iter().enumerate() {
+            let (members, steps) = (members.row(row), steps.row(row));
+            let (mean, own) = (members.sum() / n as f64, members.std(0.0));
+            let scale = if own.is_normal() { own.recip() } else { 0.0 };
+            let values = members.iter().map(|x| x - mean).chain(steps.iter().copied());
+            out.iter_mut().zip(values).for_each(|(to, x)| *to = (x * scale) as f32);
+            std.push(if own.is_normal() { own } else { 0.0 });
+        }
+        Self { features, runs, std }
+    }
+}
+
+impl Design {
+    /// Responses in the design's runs, from those of the members and their changes in the steps.
+    pub fn targets(&self, members: ArrayView2<f64>, steps: Option<Array2<f64>>) -> Array2<f64> {
+        let members = dense::centred(members);
+        let Some(steps) = steps else { return members };
+        let steps = steps * &self.step_scales;
+        concatenate![Axis(1), members, steps].as_standard_layout().into_owned()
+    }
+
+    /// The design among at most this many members, evenly spread, and the runs that it keeps.
+    pub fn thinned(&self, most: usize) -> (Self, Vec<usize>) {
+        let count = self.members.min(most);
+        let members = Vec::from_iter((0..count).map(|at| at * self.members / count));
+        let steps = members.iter().map(|at| at + self.members).filter(|&at| at < self.runs.ncols());
+        let kept: Vec<usize> = members.iter().copied().chain(steps).collect();
+        let runs = if count == self.members {
+            self.runs.clone()
+        } else {
+            self.runs.select(Axis(1), &kept).as_standard_layout().into_owned()
+        };
+        let (windows, step_scales) = (self.windows.clone(), self.step_scales.slice(s![..0]));
+        let step_scales = step_scales.to_owned();
+        (Self { runs, members: count, windows, scales: Vec::new(), step_scales }, kept)
+    }
+}

@@ -1,0 +1,139 @@
+//! The Levenberg-Marquardt ensemble smoother of Chen and Oliver (2013), "Levenberg-Marquardt forms
+//! of the iterative ensemble smoother for efficient history matching and uncertainty quantification".
+//!
+//! With the members' covariance P, the first prior's C, the pull p = 1 / (1 + lambda), and the gain K
+//! for errors of covariance (1 + lambda) R, a member moves by
+//!
+//! ```text
+//! -p b  +  K (d + e - y + p G b),    b = P C^-1 (x - x0)
+//! ```
+//!
+//! where G is the members' own sensitivity. Localisation tapers K. It also takes x - x0 out of the
+//! members' span, so b is then found cell by cell, from the diagonals of P and C.
+
+use assimilo_model::{Error, Fault, Result, Vector};
+use assimilo_numeric::dense;
+use assimilo_numeric::special::median;
+use ndarray::{Array2, ArrayView2, Axis, concatenate};
+
+use super::Enkf;
+use super::transform::System;
+use crate::shared::data::Data;
+use crate::shared::round::{Iterated, LastStep, Outlook, Round};
+use crate::shared::step::{Algorithm, RowUpdate, Step, Update};
+
+const DAMPING: &str = "iteration/damping";
+
+/// The paper's factor on the damping, down after a step that helped and up after one that did not.
+const FACTOR: f64 = 10.0;
+
+/// Directions of the first prior with less than this share of the largest variance are round-off.
+const ROUND_OFF: f64 = 1e-10;
+
+const TILE: usize = 1024;
+
+pub(super) fn iterate<'a>(options: &Enkf, step: &Step, round: &mut Round) -> Result<Iterated<'a>> {
+    round.settle();
+    let data = step.data;
+    let misfit = median(data.misfits(data.responses.view()));
+    let damping = match &round.last {
+        None => 0.5 * misfit,
+        Some(last) => {
+            let accepted = last.accepted.iter().sum::<f64>() / last.accepted.len() as f64;
+            last.numbers(DAMPING, 1)?[0] * FACTOR.powf(1.0 - 2.0 * accepted)
+        }
+    };
+    let pull = (1.0 + damping).recip();
+    let back = match options.localization.is_none() && round.last.is_some() {
+        true => Back::in_span(round)?,
+        false => Back::ByRow,
+    };
+    let mut innovations = data.innovations();
+    if let Some(LastStep { first_responses, .. }) = &round.last {
+        innovations.scaled_add(pull, &back.of(first_responses.view(), data.responses.view()));
+    }
+    let damped = data.inflated(1.0 + damping, innovations);
+    let inner = Step { fields: step.fields.clone(), data: &damped, ..*step };
+    let mut update = options.update(&inner)?;
+    let next = round.advance(step, &update.fields, &|origin, base| back.of(origin, base) * pull)?;
+
+    let expected_misfit = expected_misfit(options, data, &damped)?;
+    let outlook = Outlook { expected_misfit, damping, room: 1.0 - expected_misfit / misfit };
+    update.fitted.put(DAMPING, Vector::F64(vec![damping]));
+    let Update { details, warnings, fitted, .. } = update;
+    let update = Update { fields: Vec::new(), details, warnings, fitted };
+    Ok(Iterated { update, next, outlook })
+}
+
+/// That of the responses if they were updated as parameters are, with no localisation.
+fn expected_misfit(options: &Enkf, data: &Data, damped: &Data) -> Result<f64> {
+    let mut responses = data.responses.clone();
+    System::new(damped, options)?.transform()?.apply(&[], responses.view_mut())?;
+    Ok(median(data.misfits(responses.view())))
+}
+
+/// Finds b for rows of the parameters, and G b for rows of the responses.
+enum Back {
+    ByRow,
+    /// b is the members' anomalies times `left` times `right`.
+    InSpan {
+        left: Array2<f64>,
+        right: Array2<f64>,
+    },
+}
+
+impl Back {
+    /// With the first prior's anomalies U S V^T, P C^-1 is X' X'^T U S^-2 U^T.
+    fn in_span(round: &Round) -> Result<Self> {
+        let (origins, bases) = (round.origins(), round.bases());
+        let tiles = || {
+            let fields = origins.iter().zip(&bases);
+            let tiles = fields.flat_map(|(origin, base)| {
+                origin.axis_chunks_iter(Axis(0), TILE).zip(base.axis_chunks_iter(Axis(0), TILE))
+            });
+            tiles.map(|(origin, base)| (origin.mapv(f64::from), base.mapv(f64::from)))
+        };
+        let (sites, n) =
+            (origins.iter().map(|origin| origin.nrows()).sum::<usize>(), origins[0].ncols());
+        let overflow = || Error::new(Fault::Numerical, "the first prior's members overflow");
+        let (squares, v) = if sites < n {
+            let views: Vec<_> = origins.iter().map(|origin| origin.view()).collect();
+            let all = concatenate(Axis(0), &views).expect("one width").mapv(f64::from);
+            let svd = dense::thin_svd(all.view()).ok_or_else(overflow)?;
+            (svd.values.pow2(), svd.v)
+        } else {
+            let mut gram = Array2::zeros((n, n));
+            tiles().for_each(|(x, _)| dense::multiply_add(gram.view_mut(), 1.0, x.t(), x.view()));
+            dense::eigen(gram.view()).ok_or_else(overflow)?
+        };
+        let least = ROUND_OFF * squares.fold(0.0, |most, &square| square.max(most));
+        let scaled = v * squares.mapv(|square| if square > least { square.recip() } else { 0.0 });
+        let mut left = Array2::zeros(scaled.dim());
+        let mut right = Array2::zeros((scaled.ncols(), n));
+        for (origin, base) in tiles() {
+            let basis = dense::product(origin.view(), scaled.view());
+            dense::multiply_add(
+                left.view_mut(),
+                1.0,
+                dense::centred(base.view()).t(),
+                basis.view(),
+            );
+            dense::multiply_add(right.view_mut(), 1.0, basis.t(), (base - origin).view());
+        }
+        Ok(Self::InSpan { left, right })
+    }
+
+    fn of(&self, first: ArrayView2<f64>, now: ArrayView2<f64>) -> Array2<f64> {
+        match self {
+            Self::InSpan { left, right } => {
+                let along = dense::product(dense::centred(now).view(), left.view());
+                dense::product(along.view(), right.view())
+            }
+            Self::ByRow => {
+                let left = now.var_axis(Axis(1), 0.0) / first.var_axis(Axis(1), 0.0);
+                // `min` also turns the NaN of a row that never varied into 1.
+                (&now - &first) * left.mapv(|share| share.min(1.0)).insert_axis(Axis(1))
+            }
+        }
+    }
+}
