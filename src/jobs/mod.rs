@@ -4,6 +4,7 @@
 //! is filled again from the store at each start; in a cluster, from the queue that all processes
 //! share. A job can safely run twice.
 
+mod check;
 mod cluster;
 mod direct;
 pub(crate) mod memory;

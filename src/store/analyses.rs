@@ -8,18 +8,19 @@ use utoipa::ToSchema;
 
 use super::ensembles::{Origin, SlotRecord};
 use super::error::{Code, Error, Result, refuse};
-use super::inputs::{OpenInputs, uses_parametric};
+use super::inputs::OpenInputs;
 use super::records::{Durability, Txn};
 use super::uses::check_unchanged;
 use super::{
     Backend, Blob, Draft, Ensemble, Inputs, Kind, NewArray, Range, Scope, Slot, Store, check_name,
 };
 use crate::analysis::{Record, Settings};
-use crate::model::Fault;
+use crate::model::{Fault, Round};
 
 pub(super) const QUEUE: &str = "queue/";
 
-/// The key of the id of the session's latest analysis that fitted a parametric covariance.
+/// Release 0.1.0 kept an analysis's id and its fit under this key. Nothing reads the fit any more,
+/// and it goes with that analysis.
 const LATEST_PARAMETRIC: &str = "latest/parametric";
 
 /// An analysis that has not ended, among all sessions'. Ids sort by the time of acceptance.
@@ -53,9 +54,16 @@ pub(crate) struct Request {
     pub settings: Settings,
     /// Whether the client chose the seed.
     pub seeded: bool,
+    /// The analysis whose parametric fit is the starting point, if not the one that made the prior.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub start_from: Option<String>,
 }
 
 impl Request {
+    pub fn round(&self) -> Round<'_> {
+        Round { mda: self.settings.mda.as_ref(), iteration: self.settings.iteration }
+    }
+
     fn repeats(&self, first: &Self) -> bool {
         let mut again = self.clone();
         if !again.seeded {
@@ -115,6 +123,9 @@ pub(crate) struct Analysis {
     pub fitted: Option<Blob>,
     /// Whatever else the job left, by name.
     pub attachments: BTreeMap<String, Blob>,
+    /// The analysis that made its prior, which may outlive that ensemble.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub follows: Option<String>,
     /// The keys of its inputs.
     pub(super) reads: Vec<String>,
 }
@@ -185,10 +196,6 @@ impl Scope<'_> {
         Ok(None)
     }
 
-    pub(super) fn latest_parametric_fit(&self) -> Result<Option<Blob>> {
-        Ok(self.get::<(String, Blob)>(LATEST_PARAMETRIC)?.map(|(_, fit)| fit))
-    }
-
     /// Takes this session's jobs off the queue.
     pub(super) fn drop_queued(&self) -> Result<Vec<JobId>> {
         let all = JobId::all(self.txn)?.into_iter();
@@ -247,6 +254,7 @@ impl Store {
                 phases: Vec::new(),
                 fitted: None,
                 attachments: BTreeMap::new(),
+                follows: scope.ensemble(&request.prior)?.origin.map(|made| made.analysis),
                 reads: inputs.keys.clone(),
             };
             scope.save(&analysis).map(|()| (analysis, true))
@@ -315,14 +323,16 @@ impl Store {
                     &SlotRecord { rows: array.rows, whole: Some(array.clone()) },
                 )?;
             }
-            let (prior, mda) = (prior.clone(), settings.mda.clone());
-            let origin = Some(Origin { analysis: job.id.clone(), prior, mda, fitted: fit.clone() });
+            let origin = Some(Origin {
+                analysis: job.id.clone(),
+                prior: prior.clone(),
+                mda: settings.mda.clone(),
+                iteration: settings.iteration,
+                fitted: fit.clone(),
+            });
             let ensemble =
                 Ensemble { created: Utc::now(), members: record.members.clone(), origin };
             scope.put(&format!("ensemble/{posterior}"), &ensemble)?;
-            if let Some(fit) = fit.as_ref().filter(|_| uses_parametric(&analysis.request)) {
-                scope.put(LATEST_PARAMETRIC, &(&job.id, fit))?;
-            }
             (analysis.record, analysis.phases) = (Some(record.clone()), phases.clone());
             (analysis.fitted, analysis.attachments) = (fit.clone(), attached.clone());
             scope.end(&mut analysis, Status::Succeeded).map(|()| Status::Succeeded)

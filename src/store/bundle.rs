@@ -46,12 +46,25 @@ impl Store {
 
 impl BlobReader {
     pub fn vectors(&self) -> Result<Bundle> {
+        self.vectors_where(|_| true)
+    }
+
+    /// A fitted model without the members that an iteration carries, which are most of its bytes.
+    pub fn linear_model(&self) -> Result<Bundle> {
+        self.vectors_where(|name| !name.starts_with("iteration/"))
+    }
+
+    fn vectors_where(&self, wanted: impl Fn(&str) -> bool) -> Result<Bundle> {
         let mut offset = 0;
         let length = self.take::<u64>(&mut offset, 8)?[0];
         let index: Vec<(String, Element, u64)> =
             serde_json::from_slice(&self.take(&mut offset, length)?).map_err(unreadable)?;
         let mut bundle = Bundle::default();
         for (name, element, bytes) in index {
+            if !wanted(&name) {
+                offset = offset.saturating_add(bytes).min(self.len());
+                continue;
+            }
             let vector = match element {
                 Element::U32 => Vector::U32(self.take(&mut offset, bytes)?),
                 Element::U64 => Vector::U64(self.take(&mut offset, bytes)?),

@@ -18,12 +18,14 @@ pub(crate) struct Ensemble {
     pub origin: Option<Origin>,
 }
 
-/// The analysis that made an ensemble. It is kept here so that MDA goes on if that is deleted.
+/// The analysis that made an ensemble. It is kept here so that the rounds go on if that is deleted.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Origin {
     pub analysis: String,
     pub prior: String,
     pub mda: Option<Mda>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub iteration: Option<usize>,
     pub fitted: Option<Blob>,
 }
 

@@ -4,12 +4,13 @@ use ndarray::Array2;
 use serde::{Deserialize, Serialize};
 
 use super::array::Pieces;
+use super::ensembles::Origin;
 use super::error::{Code, Error, Result, refuse};
 use super::groups::OpenGeometry;
 use super::observations::{OpenSet, WholeSet};
-use super::{ArrayReader, Blob, BlobReader, Geometry, Kind, Request, Scope, Slot};
+use super::{Analysis, ArrayReader, Blob, BlobReader, Geometry, Kind, Request, Scope, Slot};
 use crate::analysis::{Method, Problem};
-use crate::model::{self, Fault, Fitted, Group, Mda, ObservationSet};
+use crate::model::{self, Fault, Fitted, Group, ObservationSet, Round};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Inputs {
@@ -37,13 +38,7 @@ impl Scope<'_> {
     /// What the request would read if it were accepted now.
     pub fn inputs(&self, request: &Request) -> Result<Inputs> {
         let prior = self.ensemble(&request.prior).map_err(named_in_body)?;
-        let (mda, origin) = (request.settings.mda.as_ref(), prior.origin.as_ref());
-        Mda::check_order(origin.and_then(|origin| origin.mda.as_ref()), mda)?;
-        let previous = match origin {
-            Some(origin) if mda.is_some_and(|mda| mda.step > 1) => origin.fitted.clone(),
-            _ if uses_parametric(request) => self.latest_parametric_fit()?,
-            _ => None,
-        };
+        let previous = self.previous_fit(request, prior.origin.as_ref())?;
 
         let (members, mut keys) = (prior.members, Vec::new());
         let mut array = |kind, name: &str| -> Result<_> {
@@ -81,9 +76,60 @@ impl Scope<'_> {
         }
         Ok(Inputs { keys, members, groups, sets, previous })
     }
+
+    /// The fit that the analysis goes on from. Fails if its round does not follow the prior's.
+    fn previous_fit(&self, request: &Request, origin: Option<&Origin>) -> Result<Option<Blob>> {
+        let made = origin.map(|made| Round { mda: made.mda.as_ref(), iteration: made.iteration });
+        let (round, made) = (request.round(), made.unwrap_or_default());
+        round.check_follows(made)?;
+        if let (Some(2..), Some(origin)) = (round.iteration, origin) {
+            self.check_same_sets(request, &origin.analysis)?;
+        }
+        let Some(id) = &request.start_from else {
+            // What an iteration leaves is large, and holds nothing for parametric.
+            let warm = uses_parametric(request) && made.iteration.is_none();
+            return Ok(origin
+                .filter(|_| round.number() > 1 || warm)
+                .and_then(|o| o.fitted.clone()));
+        };
+        if !uses_parametric(request) {
+            refuse!(Fault::InvalidOption, "start_from is for parametric, which updates no group");
+        }
+        if round.number() > 1 {
+            refuse!(
+                Fault::InvalidOption,
+                "start_from is for a first step; later ones keep its fit"
+            );
+        }
+        let named = self.analysis(id).map_err(named_in_body)?;
+        if named.fitted.is_none() || !uses_parametric(&named.request) {
+            refuse!(
+                Fault::MissingInput,
+                "start_from is analysis {id}, which has fitted no parametric covariance; name one \
+                 that used parametric and has succeeded"
+            );
+        }
+        Ok(named.fitted)
+    }
+
+    /// If the round before was deleted, the job finds this out from what that round fitted.
+    fn check_same_sets(&self, request: &Request, before: &str) -> Result<()> {
+        if let Some(before) = self.get::<Analysis>(&format!("analysis/{before}"))?
+            && before.request.observations != request.observations
+        {
+            refuse!(
+                Fault::MdaConflict,
+                "observations is {:?}, but the prior was made with {:?}; keep the same sets in the \
+                 same order, or start again at iteration 1",
+                request.observations,
+                before.request.observations
+            );
+        }
+        Ok(())
+    }
 }
 
-pub(super) fn uses_parametric(request: &Request) -> bool {
+fn uses_parametric(request: &Request) -> bool {
     let own = request.settings.groups.values().filter_map(|group| group.method.as_ref());
     own.chain([&request.settings.method]).any(|method| matches!(method, Method::Parametric(_)))
 }
@@ -111,10 +157,11 @@ impl Inputs {
         let parts = self.groups.iter().flat_map(|(geometry, _)| &geometry.parts).map(|p| &p.1.blob);
         let matrices = self.sets.iter().flat_map(|s| &s.set.matrices).map(|matrix| &matrix.1.blob);
         let sets = self.sets.iter().map(|inputs| &inputs.set.stored.blob);
-        let blobs = parts.chain(matrices).chain(sets).chain(&self.previous);
+        let blobs = parts.chain(matrices).chain(sets);
         let arrays = self.sets.iter().flat_map(|s| s.responses.iter().chain(&s.perturbations));
-        // A blob is held twice while it is decoded.
+        // A blob is held twice while it is decoded, but a fit is read straight into place.
         let sizes = blobs.map(|blob| blob.bytes.saturating_mul(2));
+        let sizes = sizes.chain(self.previous.as_ref().map(|fit| fit.bytes));
         let values =
             arrays.map(|array| (array.rows as u64).saturating_mul(8 * array.columns as u64));
         sizes.chain(values).fold(0, u64::saturating_add)
@@ -180,6 +227,19 @@ impl OpenInputs {
 }
 
 impl Loaded {
+    /// What the responses that have not been sent will take.
+    pub fn absent_response_bytes(&self) -> u64 {
+        let absent = self.sets.iter().filter(|loaded| loaded.responses.is_none());
+        absent.map(|loaded| 8 * loaded.set.size() as u64 * self.members.len() as u64).sum()
+    }
+
+    /// Stands zeros in for the responses, so that all else can be checked before any run.
+    pub fn assume_responses(&mut self) {
+        for LoadedSet { set, responses, .. } in &mut self.sets {
+            *responses = Some(Array2::zeros((set.size(), self.members.len())));
+        }
+    }
+
     pub fn problem(&self) -> Problem<'_> {
         let mut problem = Problem::new().member_ids(&self.members);
         for (group, members) in self.groups.iter().zip(&self.parameters) {

@@ -286,18 +286,6 @@ fn mda_carries_enifs_precision_even_past_a_deleted_analysis() {
 }
 
 #[test]
-fn parametric_starts_from_the_sessions_latest_fit() {
-    let server = Server::start();
-    let session = Study::new(30, 20).send(&server, "s");
-    let fit = |posterior| session.analyse(posterior, json!({"method": {"name": "parametric"}}));
-    let warm = |analysis: &Value| analysis["record"].to_string().contains(r#""warm_start":true"#);
-    let (first, _, second) = (fit("a"), session.analyse("between", json!({})), fit("b"));
-    assert_eq!((warm(&first), warm(&second)), (false, true));
-    session.delete(&format!("/analyses/{}", second["id"].as_str().unwrap())).ok();
-    assert!(!warm(&fit("c")));
-}
-
-#[test]
 fn a_record_of_absurd_changes_can_still_be_read() {
     let server = Server::start();
     let session = server.session("s", json!([{"name": "x", "size": 1}]));

@@ -8,6 +8,7 @@ mod contract;
 mod crashes;
 mod faults;
 mod files;
+mod iteration;
 mod limits;
 mod methods;
 mod nats;

@@ -30,5 +30,7 @@ pub use grid::Grid;
 pub use grid::MAX_AXES;
 pub use group::Group;
 pub use mda::Mda;
+#[doc(hidden)]
+pub use mda::Round;
 pub use observations::{ObservationSet, Relation};
 pub use sparse::Sparse;

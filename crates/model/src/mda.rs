@@ -1,4 +1,4 @@
-//! The schedule of multiple data assimilation.
+//! The schedule of multiple data assimilation, and the order of its steps and of iterations.
 //!
 //! Emerick and Reynolds (2013), "Ensemble smoother with multiple data assimilation".
 
@@ -78,6 +78,49 @@ impl Mda {
                 done.step,
                 done.weights.len(),
                 done.step + 1
+            ),
+        }
+    }
+}
+
+/// The place of an analysis in a series: an MDA step, an iteration, or neither.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Round<'a> {
+    /// Its step of a schedule.
+    pub mda: Option<&'a Mda>,
+    /// Its iteration, from 1.
+    pub iteration: Option<usize>,
+}
+
+impl Round<'_> {
+    /// From 1. Any later round goes on from what the one before it fitted.
+    pub fn number(self) -> usize {
+        self.iteration.or(self.mda.map(|mda| mda.step)).unwrap_or(1)
+    }
+
+    /// Checks that this round may be applied to an ensemble that `previous` made.
+    pub fn check_follows(self, previous: Round) -> Result<()> {
+        match self.iteration {
+            Some(_) if self.mda.is_some() => {
+                fail!(InvalidOption, "both iteration and mda are given; choose one of them")
+            }
+            Some(0) => fail!(InvalidOption, "iteration is 0; iterations are counted from 1"),
+            _ => Mda::check_order(previous.mda, self.mda)?,
+        }
+        match (self.iteration, previous.iteration) {
+            (None | Some(1), _) => Ok(()),
+            (Some(next), Some(done)) if next - 1 == done => Ok(()),
+            (Some(next), Some(done)) => fail!(
+                MdaConflict,
+                "iteration is {next}, but the prior is the result of iteration {done}, so iteration \
+                 {} must come next",
+                done.saturating_add(1)
+            ),
+            (Some(next), None) => fail!(
+                MdaConflict,
+                "iteration is {next}, but the prior is not the result of iteration {}; start at \
+                 iteration 1",
+                next - 1
             ),
         }
     }

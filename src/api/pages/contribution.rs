@@ -19,7 +19,7 @@ pub(super) fn add(routes: &mut Routes) {
     let text = "Read the update that is due to some observations\nThe change of the group's mean \
                 in each active cell, on the scale of its transform and before any bounds. The \
                 parts sum to the whole, which is what no query gives. The group must have been \
-                updated by `enif` or `parametric`.";
+                updated by `enif` or `parametric`, and not in an iteration.";
     let vector = Content::default()
         .or(
             Format::Json.media_type(),
@@ -54,6 +54,13 @@ async fn read(app: App, at: Names, Query(which): Query<Which>, accept: Accept) -
             Ok((analysis, stored, fitted, geometry.open(scope)?))
         })?;
         let (record, stored) = analysis.record.as_ref().zip(stored).ok_or_else(|| no_results(&analysis))?;
+        if record.iteration.is_some() {
+            refuse!(
+                Fault::InvalidOption,
+                "an iteration has no contributions, since its step is no sum of parts due to each \
+                 observation; update the first prior once with enif to have them"
+            );
+        }
         let Which { key, set, row } = &which;
         let Some(rows) = stored.original()?.used_rows(set.as_deref(), *row, key.as_deref()) else {
             refuse!(Fault::UnknownName, "the analysis has no observation with that key, set and row; its diagnostics list them");
@@ -63,7 +70,7 @@ async fn read(app: App, at: Names, Query(which): Query<Which>, accept: Accept) -
     });
     let (name, method, fitted, geometry, rows) = inputs.await?;
     let change = app.direct.run(move |_| {
-        let fitted = fitted.map(|blob| blob.vectors()).transpose()?.unwrap_or_default();
+        let fitted = fitted.map(|blob| blob.linear_model()).transpose()?.unwrap_or_default();
         if !LinearModel::is_in(&method, &fitted) {
             refuse!(
                 Fault::InvalidOption,

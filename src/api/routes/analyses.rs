@@ -18,7 +18,7 @@ use crate::api::http::paging::Paging;
 use crate::api::{App, Content, Operation, Problem, Reply, Routes, Service};
 use crate::jobs::Progress;
 use crate::model::Fault;
-use crate::store::{Analysis, JobId, PhaseCost, Request, Status, check_name, refuse};
+use crate::store::{self, Analysis, JobId, PhaseCost, Request, Status, check_name, refuse};
 
 /// A longer wait is cut to this.
 const MAX_WAIT_SECONDS: f64 = 3600.0;
@@ -30,6 +30,11 @@ pub(super) fn add(routes: &mut Routes) {
     let operation = Operation::post("S/analyses", "create_analysis", text);
     let accepted = "It is durable, and will run; `Location` says where to watch it.";
     routes.add(operation.body(Content::json::<NewAnalysis>()).reply(202, accepted, view()), create);
+    let text = "Check an analysis before its members are run\nIt is refused as its submission would \
+                be, but needs no responses. Nothing is stored.";
+    let operation = Operation::post("S/checks", "check_analysis", text);
+    let operation = operation.body(Content::json::<NewAnalysis>());
+    routes.add(operation.reply(200, "Nothing is wrong so far.", Content::json::<Checked>()), check);
     let text = "List the analyses\nThey come oldest first, without their `record`.";
     routes.add(Operation::get("S/analyses", "list_analyses", text).lists::<AnalysisView>(), list);
 
@@ -58,9 +63,31 @@ struct NewAnalysis {
     observations: Vec<String>,
     /// A new name for the updated ensemble.
     posterior: String,
+    /// The id of an analysis whose fit `parametric` starts from, in place of the fit that made the
+    /// prior.
+    start_from: Option<String>,
     #[serde(flatten)]
     #[schema(value_type = Settings)]
     settings: Map<String, Value>,
+}
+
+impl NewAnalysis {
+    fn into_request(self) -> store::Result<Request> {
+        let Self { prior, observations, posterior, start_from, settings } = self;
+        let (settings, seeded) = json::settings(settings)?;
+        check_name("prior", &prior)?;
+        observations.iter().try_for_each(|name| check_name("observation set", name))?;
+        start_from.iter().try_for_each(|id| check_name("analysis", id))?;
+        Ok(Request { prior, observations, posterior, settings, seeded, start_from })
+    }
+}
+
+/// An analysis that would be accepted once the responses are there.
+#[derive(Serialize, ToSchema)]
+#[schema(as = CheckedAnalysis, example = json!({"estimated_memory_bytes": 33555000}))]
+struct Checked {
+    /// The memory that would be set aside for it.
+    estimated_memory_bytes: u64,
 }
 
 /// A job that makes a posterior, and the record of what it did.
@@ -79,6 +106,9 @@ pub(in crate::api) struct AnalysisView {
     pub prior: String,
     pub observations: Vec<String>,
     pub posterior: String,
+    /// The analysis whose fit `parametric` was told to start from.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub start_from: Option<String>,
     /// The seed that was given or drawn.
     pub seed: u64,
     /// Every setting, defaults included.
@@ -114,7 +144,7 @@ impl Service {
                 (analysis.status, Progress { phase: analysis.status.name().into(), fraction })
             }
         };
-        let Request { prior, observations, posterior, settings, .. } = analysis.request;
+        let Request { prior, observations, posterior, settings, start_from, .. } = analysis.request;
         AnalysisView {
             id: job.id,
             status,
@@ -122,6 +152,7 @@ impl Service {
             prior,
             observations,
             posterior,
+            start_from,
             seed: settings.seed,
             settings,
             created: analysis.created,
@@ -137,16 +168,21 @@ impl Service {
 
 async fn create(app: App, at: Names, body: Document) -> Reply {
     app.blocking(move |service| {
-        let NewAnalysis { prior, observations, posterior, settings } = body.parse()?;
-        let (settings, seeded) = json::settings(settings)?;
-        check_name("prior", &prior)?;
-        observations.iter().try_for_each(|name| check_name("observation set", name))?;
-        let request = Request { prior, observations, posterior, settings, seeded };
+        let request = body.parse::<NewAnalysis>()?.into_request()?;
         let analysis = service.jobs.submit(&at.session, &request)?;
         let location =
             format!("/v1/sessions/{}/analyses/{}", encoded(&at.session), encoded(&analysis.id));
         let view = Json(service.view(&at.session, analysis));
         Ok((StatusCode::ACCEPTED, [(header::LOCATION, location)], view).into_response())
+    })
+    .await
+}
+
+async fn check(app: App, at: Names, body: Document) -> Reply {
+    app.blocking(move |service| {
+        let request = body.parse::<NewAnalysis>()?.into_request()?;
+        let estimated_memory_bytes = service.jobs.check(&at.session, &request)?;
+        Ok(Json(Checked { estimated_memory_bytes }).into_response())
     })
     .await
 }

@@ -14,7 +14,7 @@ use crate::api::http::json::{self, Document};
 use crate::api::{App, Content, Operation, Reply, Routes, Service};
 use crate::formats::{Edges, Limits, Observations, Triplets, from_rows};
 use crate::jobs::memory::shown;
-use crate::model::{self, Dtype, Group, ObservationSet, fail};
+use crate::model::{self, Dtype, Fault, Group, ObservationSet, fail};
 use crate::store::{Code, GridSpec, GroupSpec, Result, check_name, refuse};
 
 /// The most memory that a problem may need and still skip the queue.
@@ -22,7 +22,8 @@ const MAX_MEMORY: u64 = 1 << 29;
 
 pub(super) fn add(routes: &mut Routes) {
     let text = "Update a small ensemble at once\nNothing is stored, so the order of MDA steps is the \
-                caller's to keep, and no fitted model is carried from one to the next.";
+                caller's to keep, and no fitted model is carried from one to the next. For the \
+                same reason, `iteration` can only be 1.";
     let operation = Operation::post("/v1/assimilate", "assimilate", text);
     let operation = operation.body(Content::json::<SmallProblem>());
     routes.add(operation.reply(200, "The updated members.", Content::json::<Update>()), assimilate);
@@ -107,6 +108,13 @@ async fn assimilate(app: App, body: Document) -> Reply {
 
 fn solve(small: SmallProblem, service: &Service, monitor: &dyn Monitor) -> Result<Update> {
     let (mut settings, _) = json::settings(small.settings)?;
+    if let (Some(later @ 2..), None) = (settings.iteration, &settings.mda) {
+        refuse!(
+            Fault::MdaConflict,
+            "iteration {later} goes on from what the round before it fitted, and this route stores \
+             nothing; iterate in a session"
+        );
+    }
     let most = MAX_MEMORY.min(service.capacity.memory);
     // No true size can exceed the bytes that were sent, so none that is only declared may.
     let rows = service.limits.arrays.rows.min(service.limits.request_bytes as usize);

@@ -48,6 +48,9 @@ struct EnsembleView {
     /// The MDA step that made it.
     #[serde(skip_serializing_if = "Option::is_none")]
     mda: Option<Mda>,
+    /// The iteration that made it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    iteration: Option<usize>,
     /// By group.
     parameters: BTreeMap<String, ArrayView>,
     /// By observation set.
@@ -78,6 +81,7 @@ fn view(scope: &Scope, name: String, ensemble: Ensemble) -> store::Result<Ensemb
             .insert(slot.name, ArrayView { rows, columns, dtype, missing_members });
     }
     let [parameters, responses, perturbations] = arrays;
+    let iteration = origin.as_ref().and_then(|made| made.iteration);
     let (analysis, prior, mda) =
         origin.map_or((None, None, None), |made| (Some(made.analysis), Some(made.prior), made.mda));
     Ok(EnsembleView {
@@ -87,6 +91,7 @@ fn view(scope: &Scope, name: String, ensemble: Ensemble) -> store::Result<Ensemb
         analysis,
         prior,
         mda,
+        iteration,
         parameters,
         responses,
         perturbations,

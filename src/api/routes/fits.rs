@@ -15,13 +15,14 @@ pub(super) fn add(routes: &mut Routes) {
         (
             "precision",
             "Read the prior precision that enif fitted\nIt is among the group's active cells, on \
-             the scale of the update. Under MDA it is the first step's.",
+             the scale of the update. Under MDA and in an iteration it is the first round's.",
             enif::precision,
         ),
         (
             "operator",
             "Read the H that enif used\nIt has a row for each observation that was not dropped, \
-             set after set, and a column for each active cell of the group.",
+             set after set, and a column for each active cell of the group. In an iteration it is \
+             that round's mean over the members.",
             enif::operator,
         ),
     ];
@@ -49,6 +50,6 @@ async fn read(app: App, at: Names, accept: Accept, extract: Extract) -> Reply {
         Ok((scope.open(&fitted)?, geometry.only(Part::Active).open(scope)?))
     });
     let (fitted, group) = opened.await?;
-    let matrix = app.direct.run(move |_| Ok(extract(&fitted.vectors()?, &group.load()?)?));
+    let matrix = app.direct.run(move |_| Ok(extract(&fitted.linear_model()?, &group.load()?)?));
     accept.sparse(matrix.await?).await
 }
