@@ -1,8 +1,8 @@
 //! The words of a study (groups, observation sets, arrays, schedules) as checked types.
 
-pub(crate) use assimilo_model::Forecast;
 pub use assimilo_model::{
     Array, Dtype, Error, Fault, Fitted, Graph, Grid, Group, Mda, ObservationSet, Relation, Result,
     RowSource, Sparse, Vector,
 };
 #[cfg(feature = "service")]
+pub(crate) use assimilo_model::{Forecast, Round, fail, sparse};

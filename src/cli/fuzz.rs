@@ -2,31 +2,54 @@
 
 use std::sync::LazyLock;
 
-use crate::formats::{Dialect, Format, Labels, Limits, Reader, write_array};
+use crate::formats::{Dialect, Expected, Format, Labels, Limits, Reader, write_array};
 use crate::model::{Array, Group, ObservationSet};
 use crate::store::{Range, Store};
 
 /// Reads the bytes as everything that a file with this extension can hold.
 pub fn file(extension: &str, bytes: &[u8]) {
     let format = Format::from_path(format!("input.{extension}").as_ref()).expect("a format");
+    let _ = Format::detect(None, bytes);
     let limits = Limits { rows: 2000, columns: 50, array_bytes: 1 << 17, memory_bytes: 1 << 18 };
     let (dialect, scratch) = (&Dialect::default(), &std::env::temp_dir());
     let reader = Reader { format, dialect, limits, scratch };
     if let Ok((array, _)) = reader.array(bytes, "permx") {
         check_round_trip(reader, &array);
     }
+    check_form(reader, bytes);
     if let Ok(matrix) = reader.sparse(bytes, &|_, _| Ok(())) {
         assert!(matrix.is_csr() && matrix.check_compressed_structure().is_ok());
     }
     let group = Group::new("permx", 4).expect("a group");
     let _ = (reader.mask(bytes), reader.labels(bytes), reader.graph(bytes, &group));
-    let _ = reader.observations(bytes, "data");
-    let keys = ["WOPR@2020-01-01", "WOPR@2020-02-01", "WBHP@90"].map(String::from);
+    let _ = (reader.observations(bytes, "data"), reader.grid(bytes, "grid"));
+    if let Ok((_, layout)) = reader.forecasts(bytes, None) {
+        assert!(layout.names.is_none_or(|keys| keys.len() == layout.rows));
+    }
+    let keys = ["WOPR@2020-01-01", "WOPR@2020-02-01", "WBHP:P1@90"].map(String::from);
     let set = ObservationSet::keyed("data", keys.into(), vec![1.0; 3], vec![1.0; 3]);
-    if let Ok((_, layout)) = reader.responses(bytes, &set.expect("a set")) {
+    let set = set.expect("a set");
+    let _ = reader.locate(bytes, set.clone());
+    if let Ok((_, layout)) = reader.responses(bytes, &set) {
         assert_eq!(layout.rows, 3);
         assert!(layout.members.is_none_or(|ids| ids.len() == layout.columns && ids.is_sorted()));
     }
+}
+
+/// Parameters have as many names and ids as rows and columns, and their form can be written.
+fn check_form(reader: Reader, bytes: &[u8]) {
+    let (expected, mut values) = (Expected { name: "permx", ..Expected::default() }, Vec::new());
+    let Ok(layout) = reader.parameters(bytes, expected, &|_, _| Ok(()), &mut values) else {
+        return;
+    };
+    assert_eq!(values.len(), layout.rows * layout.columns * layout.dtype.bytes());
+    let (members, keys, form) =
+        (layout.members.as_deref(), layout.names.as_deref(), Some(&layout.form));
+    assert!(keys.is_none_or(|names| names.len() == layout.rows));
+    assert!(members.is_none_or(|ids| ids.len() == layout.columns && ids.is_sorted()));
+    let ones = ndarray::Array2::from_elem((layout.rows, layout.columns), 1.0);
+    let labels = Labels { members, keys, form, ..Labels::default() };
+    write_array(reader.format, &ones, &labels, &mut Vec::new()).expect("it can be written");
 }
 
 /// What was read must come back the same from npy and from CSV.
@@ -100,7 +123,9 @@ mod tests {
     fn every_seed_and_some_mutants_pass() {
         assert!(super::archive(&[0, 0, 0]), "the sample itself is taken");
         let mutants = std::env::var("ASSIMILO_MUTANTS").map_or(30, |count| count.parse().unwrap());
-        for target in ["npy", "npz", "json", "csv", "grdecl", "archive"] {
+        for target in fs::read_dir("tests/data/fuzz-seeds").unwrap().map(Result::unwrap) {
+            let name = target.file_name();
+            let Some(target) = name.to_str().filter(|_| target.path().is_dir()) else { continue };
             for path in fs::read_dir(format!("tests/data/fuzz-seeds/{target}")).unwrap() {
                 let seed = fs::read(path.unwrap().path()).unwrap();
                 for bytes in (0..mutants).map(|number| mutant(&seed, number)).chain([seed.clone()])

@@ -11,7 +11,7 @@ use crate::model::{Error, Fault, Result, fail};
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub struct Dialect {
-    /// The GRDECL keyword to read, where the file has several.
+    /// The property to read, where a GRDECL, Eclipse or ROFF file has several.
     pub keyword: Option<String>,
     /// The decimal mark of a table.
     #[param(inline)]
@@ -21,6 +21,24 @@ pub struct Dialect {
     pub dates: Option<DateOrder>,
     /// The text's encoding, such as `shift_jis`, if it is not Unicode or Windows-1252.
     pub encoding: Option<String>,
+    /// Whether each member has a row or a column.
+    #[param(inline)]
+    pub members: Option<Orientation>,
+    /// Whether a table's first row, if it is all numbers, is a header.
+    #[param(inline)]
+    pub header: Option<Answer>,
+    /// The header of a table of observations that has none, such as `value,std`.
+    pub columns: Option<String>,
+    /// The sheet to read, where a workbook has several.
+    pub sheet: Option<String>,
+    /// The rows to read, where a table has a column ENSEMBLE or ITERATION.
+    pub ensemble: Option<String>,
+    /// The named parameters, observations or forecasts to read, such as `F*,WOPR:*,!WOPR:P9`.
+    pub keys: Option<String>,
+    /// For forecasts: only times later than this date or number.
+    pub after: Option<String>,
+    /// For observations: the file, beside them or in their tar, that has the wells' locations.
+    pub wells: Option<String>,
     /// For observations with no error of their own: the error as a share of the value.
     pub relative_error: Option<f64>,
     /// For observations with no floor of their own: the least standard deviation.
@@ -30,6 +48,24 @@ pub struct Dialect {
     /// How that correlation falls with time.
     #[param(inline)]
     pub correlation_model: Option<CorrelationModel>,
+}
+
+/// What each member of an array has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Orientation {
+    Rows,
+    Columns,
+}
+
+/// Yes or no.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Answer {
+    #[serde(alias = "true", alias = "True")]
+    Yes,
+    #[serde(alias = "false", alias = "False")]
+    No,
 }
 
 /// The mark between a number's whole part and its fraction.

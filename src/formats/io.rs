@@ -35,6 +35,10 @@ pub(super) fn read_failed(error: io::Error) -> Error {
     })
 }
 
+pub(super) fn cut_short() -> Error {
+    Error::new(Fault::Incomplete, "the file is cut short")
+}
+
 pub(super) fn write_failed(error: io::Error) -> Error {
     let full = matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded);
     let fault = if full { Fault::StorageFull } else { Fault::Storage };
@@ -51,6 +55,13 @@ pub(super) fn read_bytes<const N: usize>(input: &mut dyn Read) -> Result<[u8; N]
 pub(super) fn read_up_to(input: &mut dyn Read, most: usize, buffer: &mut Vec<u8>) -> Result<()> {
     buffer.clear();
     input.take(most as u64).read_to_end(buffer).map(drop).map_err(read_failed)
+}
+
+/// The first `most` bytes, and the input with those put back.
+pub(super) fn peek<R: Read>(mut input: R, most: usize) -> Result<(Vec<u8>, impl Read + use<R>)> {
+    let mut start = Vec::new();
+    read_up_to(&mut input, most, &mut start)?;
+    Ok((start.clone(), io::Cursor::new(start).chain(input)))
 }
 
 pub(super) fn expect_end(input: &mut dyn Read) -> Result<()> {

@@ -30,11 +30,12 @@ pub(super) fn stream(
         (_, Some(failure)) => Err(failure),
         (Err(error), None) if error.is_io() => Err(read_failed(error.into())),
         (Err(error), None) => {
+            let fault = if error.is_eof() { Fault::Incomplete } else { Fault::Malformed };
             let error: String = error.to_string().chars().take(300).collect();
-            fail!(
-                Malformed,
+            let detail = format!(
                 "the JSON array is not valid: {error}; write a list of rows of numbers, with null for NaN"
-            )
+            );
+            Err(Error::new(fault, detail))
         }
         (Ok(()), None) => rows.out.finish(check),
     }
@@ -117,7 +118,7 @@ impl<'de> Visitor<'de> for Level<'_, '_> {
     }
 }
 
-/// A JSON text in memory.
+/// A text in memory, which is usually JSON.
 pub(super) struct Document(String);
 
 impl Document {
@@ -131,6 +132,11 @@ impl Document {
 
     pub fn text(&self) -> &str {
         self.0.trim_start()
+    }
+
+    /// With its first lines, even if they are blank.
+    pub fn whole(&self) -> &str {
+        &self.0
     }
 
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T> {

@@ -2,17 +2,98 @@
 
 use std::io::Write;
 
-use super::io::{Output, write_failed};
-use crate::model::{Dtype, Result, fail};
+use super::Form;
+use super::io::{Output, buffered, write_failed};
+use crate::model::{Dtype, Group, Result, fail};
 
 /// What an array turned out to be. A vector has one column.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Layout {
     pub rows: usize,
     pub columns: usize,
     pub dtype: Dtype,
     /// The columns' member ids, ascending, if the file names them.
     pub members: Option<Vec<u32>>,
+    /// The rows' names, if the file has them.
+    pub names: Option<Vec<String>>,
+    pub form: Form,
+    /// The names of entries that were passed over because they hold text.
+    pub skipped: Vec<String>,
+}
+
+impl Layout {
+    pub(super) fn bare(rows: usize, columns: usize, dtype: Dtype) -> Self {
+        let (members, names, form, skipped) = Default::default();
+        Self { rows, columns, dtype, members, names, form, skipped }
+    }
+}
+
+/// What is known of a file of parameters before it is read.
+#[derive(Clone, Copy, Default)]
+pub struct Expected<'a> {
+    /// The group's name, which chooses among a file's properties.
+    pub name: &'a str,
+    /// The group, if its size is known.
+    pub group: Option<&'a Group>,
+    /// How many members the file is likely to hold.
+    pub members: Option<usize>,
+}
+
+impl Expected<'_> {
+    /// Whether the group can have this many rows, if that is known.
+    pub(super) fn has_rows(&self, rows: usize) -> Option<bool> {
+        self.group.map(|group| rows == group.size() || rows == group.active_count())
+    }
+
+    /// A grid with the same cells along other axes would put each value in the wrong place.
+    pub(super) fn check_shape(&self, shape: &[usize]) -> Result<()> {
+        let long = |shape: &[usize]| Vec::from_iter(shape.iter().copied().filter(|&n| n > 1));
+        match self.group.and_then(Group::grid).map(|grid| grid.shape()) {
+            Some(own) if long(own).len() > 1 && long(own) != long(shape) => {
+                fail!(
+                    WrongShape,
+                    "the file's grid is {shape:?}, but group {} has {own:?}",
+                    self.name
+                )
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+/// One member's values, from a format that must be held whole.
+pub(super) struct Field {
+    pub values: Vec<f64>,
+    pub dtype: Dtype,
+    pub form: Form,
+}
+
+impl Field {
+    pub fn stream(
+        self,
+        expected: Expected,
+        limits: Limits,
+        check: Check,
+        out: &mut dyn Write,
+    ) -> Result<Layout> {
+        let (rows, mut out) = (self.values.len(), buffered(out));
+        match &self.form {
+            Form::Roff(parameter) => expected.check_shape(&parameter.shape)?,
+            Form::Irap(lattice) => {
+                expected.check_shape(&lattice.shape)?;
+                lattice.check_on(expected.group.and_then(Group::grid))?;
+            }
+            _ => {}
+        }
+        limits.check_array(rows, 1, self.dtype)?;
+        check(rows, 1)?;
+        let write = |&value: &f64| match self.dtype {
+            Dtype::F32 => out.write_all(&(value as f32).to_le_bytes()),
+            Dtype::F64 => out.write_all(&value.to_le_bytes()),
+        };
+        self.values.iter().try_for_each(write).and_then(|()| out.flush()).map_err(write_failed)?;
+        Ok(Layout { form: self.form, ..Layout::bare(rows, 1, self.dtype) })
+    }
 }
 
 /// The caller's test of a shape, as rows and columns.
@@ -38,6 +119,11 @@ impl Default for Limits {
 }
 
 impl Limits {
+    /// For an array that has a row for each member.
+    pub(super) fn turned(self) -> Self {
+        Self { rows: self.columns, columns: self.rows, ..self }
+    }
+
     pub(super) fn check_array(&self, rows: usize, columns: usize, dtype: Dtype) -> Result<()> {
         if rows > self.rows {
             fail!(TooLarge, "the array has {rows} rows; the limit is {}", self.rows);
@@ -76,7 +162,7 @@ pub(super) struct RowWriter<'a> {
 
 impl<'a> RowWriter<'a> {
     pub fn new(out: &'a mut dyn Write, limits: Limits) -> Self {
-        Self { out: super::io::buffered(out), limits, rows: 0, columns: 0 }
+        Self { out: buffered(out), limits, rows: 0, columns: 0 }
     }
 
     pub fn push(&mut self, row: &[f64]) -> Result<()> {
@@ -94,7 +180,7 @@ impl<'a> RowWriter<'a> {
         check_not_empty(rows, columns)?;
         check(rows, columns)?;
         self.out.flush().map_err(write_failed)?;
-        Ok(Layout { rows, columns, dtype: Dtype::F64, members: None })
+        Ok(Layout::bare(rows, columns, Dtype::F64))
     }
 }
 

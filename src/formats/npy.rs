@@ -3,18 +3,16 @@
 //! The header is parsed here because the crates for it allocate whatever length a file claims,
 //! and hand the text to a recursive parser of Python literals.
 
-use std::io::{Read, Seek, SeekFrom, Write};
+use std::io::{Read, Write};
 use std::path::Path;
 
-use super::io::{self, CHUNK, quoted, read_bytes, read_failed, write_failed};
+use super::io::{self, CHUNK, quoted, read_bytes, write_failed};
 use super::layout::{Check, Layout, Limits, check_not_empty};
+use super::turn::turn;
 use crate::model::{Dtype, Result, fail};
 
-const MAGIC: &[u8; 6] = b"\x93NUMPY";
+pub(super) const MAGIC: &[u8; 6] = b"\x93NUMPY";
 const LONGEST_HEADER: usize = 1 << 16;
-
-/// Bytes of rows that are gathered from a file in Fortran order at a time.
-const TRANSPOSED_BLOCK: usize = 1 << 23;
 
 /// Every whole number up to this is a distinct `f64`.
 pub(super) const LARGEST_WHOLE: u64 = 1 << 53;
@@ -55,10 +53,15 @@ impl Header {
             fail!(TooLarge, "the npy header claims {length} bytes; the limit is {LONGEST_HEADER}");
         }
         io::read_up_to(input, length, &mut bytes)?;
+        if bytes.len() < length {
+            fail!(Incomplete, "the file is cut short within its npy header");
+        }
         let text = String::from_utf8_lossy(&bytes);
         match Self::parse(&text) {
-            Some(header) if bytes.len() == length => Ok(header),
-            _ => fail!(Malformed, "the npy header {} is not that of a plain array", quoted(&text)),
+            Some(header) => Ok(header),
+            None => {
+                fail!(Malformed, "the npy header {} is not that of a plain array", quoted(&text))
+            }
         }
     }
 
@@ -118,7 +121,7 @@ impl Header {
             if chunk.len() < wanted {
                 let (shape, found) = (&self.shape, done + chunk.len());
                 fail!(
-                    Malformed,
+                    Incomplete,
                     "the file is cut short: shape {shape:?} needs {total} bytes of data, but there are {found}"
                 );
             }
@@ -198,39 +201,11 @@ pub(super) fn stream(
     if header.fortran_order && rows > 1 && columns > 1 {
         let mut by_column = io::spool(scratch);
         header.decode(input, |bytes| by_column.write_all(bytes).map_err(write_failed))?;
-        match dtype {
-            Dtype::F32 => transpose::<4>(&mut by_column, rows, columns, out)?,
-            Dtype::F64 => transpose::<8>(&mut by_column, rows, columns, out)?,
-        }
+        turn(&mut by_column, rows, &Vec::from_iter(0..columns), dtype, out)?;
     } else {
         header.decode(input, |bytes| out.write_all(bytes).map_err(write_failed))?;
     }
-    Ok(Layout { rows, columns, dtype, members: None })
-}
-
-fn transpose<const SIZE: usize>(
-    by_column: &mut (impl Read + Seek),
-    rows: usize,
-    columns: usize,
-    out: &mut dyn Write,
-) -> Result<()> {
-    // An odd height keeps the columns from falling into the same cache sets.
-    let block_rows = ((TRANSPOSED_BLOCK / SIZE / columns) | 1).min(rows);
-    let mut block = vec![[0; SIZE]; block_rows * columns];
-    let (mut row, mut out) = (vec![[0; SIZE]; columns], io::buffered(out));
-    for first in (0..rows).step_by(block_rows) {
-        let height = block_rows.min(rows - first);
-        for (column, part) in block.chunks_exact_mut(block_rows).enumerate() {
-            let start = (column as u64 * rows as u64 + first as u64) * SIZE as u64;
-            by_column.seek(SeekFrom::Start(start)).map_err(write_failed)?;
-            by_column.read_exact(part[..height].as_flattened_mut()).map_err(read_failed)?;
-        }
-        for at in 0..height {
-            row.iter_mut().zip(block.chunks_exact(block_rows)).for_each(|(x, part)| *x = part[at]);
-            out.write_all(row.as_flattened()).map_err(write_failed)?;
-        }
-    }
-    out.flush().map_err(write_failed)
+    Ok(Layout::bare(rows, columns, dtype))
 }
 
 /// What goes before little-endian values in row order to make them an npy file.

@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 use super::dialect::CorrelationModel;
 use super::time::Time;
 use super::{Dialect, Limits, Triplets, from_rows, keys};
-use crate::model::{ObservationSet, Result, Sparse, fail};
+use crate::model::{ObservationSet, Relation, Result, Sparse, fail};
 
 /// Measurements and their errors. Each needs either `std` or `relative_error`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
@@ -29,6 +29,9 @@ pub struct Observations {
     /// A unique `name` or `name@time` for each, by which tables of responses are matched.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub keys: Option<Vec<String>>,
+    /// Whether each value is the quantity itself, which is the default, or a bound on it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub relations: Option<Relations>,
     /// Where each was measured. `null` stands for no location, or for anywhere along one axis.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub locations: Option<Vec<Option<Vec<Option<f64>>>>>,
@@ -44,6 +47,31 @@ pub struct Observations {
 pub enum Amounts {
     All(f64),
     Each(Vec<Option<f64>>),
+}
+
+/// One relation for all the observations, or one for each.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(untagged, expecting = "equal, at_most or at_least, or a list of those")]
+pub enum Relations {
+    All(Relation),
+    Each(Vec<Relation>),
+}
+
+/// One observation, as a table or an ERT file gives it.
+pub(super) struct Datum {
+    pub key: Option<String>,
+    pub value: f64,
+    pub std: f64,
+    pub relation: Relation,
+    /// Along as many axes as are known.
+    pub place: Vec<Option<f64>>,
+}
+
+impl Datum {
+    /// About what it takes in memory while it is read.
+    pub fn bytes(&self) -> usize {
+        256 + 2 * self.key.as_ref().map_or(0, String::len)
+    }
 }
 
 /// The correlation of errors in time.
@@ -103,6 +131,22 @@ impl Uncertainty {
 }
 
 impl Observations {
+    pub(super) fn of(data: Vec<Datum>) -> Self {
+        let axes = data.iter().map(|datum| datum.place.len()).max().unwrap_or(0);
+        let place = |datum: &Datum| {
+            let padded = datum.place.iter().copied().chain(std::iter::repeat(None));
+            (axes > 0).then(|| padded.take(axes).collect())
+        };
+        Self {
+            values: data.iter().map(|datum| datum.value).collect(),
+            std: Some(Amounts::Each(data.iter().map(|datum| Some(datum.std)).collect())),
+            relations: Some(Relations::Each(data.iter().map(|datum| datum.relation).collect())),
+            locations: Some(data.iter().map(place).collect()),
+            keys: data.into_iter().map(|datum| datum.key).collect(),
+            ..Self::default()
+        }
+    }
+
     pub fn into_set(self, name: &str, limits: Limits) -> Result<ObservationSet> {
         self.into_set_with(name, &Dialect::default(), limits)
     }
@@ -126,6 +170,13 @@ impl Observations {
             Some(keys) => ObservationSet::keyed(name, keys, self.values, std)?,
             None => ObservationSet::new(name, self.values, std)?,
         };
+        if let Some(relations) = self.relations {
+            let relations = match relations {
+                Relations::All(relation) => vec![relation; set.size()],
+                Relations::Each(each) => each,
+            };
+            set = set.with_relations(relations)?;
+        }
         if let Some(places) = self.locations.filter(|places| places.iter().any(Option::is_some)) {
             // More axes than a set can have are refused below; they must not be multiplied first.
             let axes = places.iter().flatten().next().map_or(0, Vec::len).min(8);

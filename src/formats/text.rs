@@ -7,13 +7,13 @@ use std::io::{self, Read};
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 use super::Dialect;
-use super::io::{CHUNK, quoted, read_up_to};
+use super::io::{CHUNK, quoted, read_failed, read_up_to};
 use crate::model::{Dtype, Result, fail};
 
 /// A text file with no byte-order mark and with `\n` as its only line end. Its bytes are UTF-8,
 /// unless nothing named the encoding: pass them through [`decode`].
 pub(super) struct Text<'a> {
-    input: &'a mut dyn Read,
+    input: Box<dyn Read + 'a>,
     decoder: Option<Decoder>,
     ready: Vec<u8>,
     taken: usize,
@@ -22,9 +22,9 @@ pub(super) struct Text<'a> {
 }
 
 impl<'a> Text<'a> {
-    pub fn open(input: &'a mut dyn Read, dialect: &Dialect) -> Result<Self> {
-        let mut start = Vec::new();
-        read_up_to(input, CHUNK, &mut start)?;
+    pub fn open(input: impl Read + 'a, dialect: &Dialect) -> Result<Self> {
+        let (mut input, mut start): (Box<dyn Read>, _) = (Box::new(input), Vec::new());
+        read_up_to(&mut input, CHUNK, &mut start)?;
         let (encoding, mark) = match Encoding::for_bom(&start) {
             Some((encoding, mark)) => (Some(encoding), mark),
             None => (unmarked_encoding(&start, dialect)?, 0),
@@ -38,7 +38,7 @@ impl<'a> Text<'a> {
         if text.ready.contains(&0) {
             fail!(
                 Malformed,
-                "this is not text in UTF-8, UTF-16 or Windows-1252; check the file's type, and save a spreadsheet as CSV"
+                "this is not text in UTF-8, UTF-16 or Windows-1252; check the file's type"
             );
         }
         Ok(text)
@@ -80,7 +80,7 @@ impl Read for Text<'_> {
         while self.taken == self.ready.len() && !self.ended {
             let mut bytes = std::mem::take(&mut self.ready);
             self.taken = 0;
-            read_up_to(self.input, CHUNK, &mut bytes).map_err(io::Error::other)?;
+            read_up_to(&mut self.input, CHUNK, &mut bytes).map_err(io::Error::other)?;
             self.ended = bytes.len() < CHUNK;
             self.convert(bytes).map_err(io::Error::other)?;
         }
@@ -88,6 +88,13 @@ impl Read for Text<'_> {
         self.taken += count;
         Ok(count)
     }
+}
+
+/// All of a small text file, in any of the encodings that tables may have.
+pub fn read_text(input: impl Read) -> Result<String> {
+    let mut bytes = Vec::new();
+    Text::open(input, &Dialect::default())?.read_to_end(&mut bytes).map_err(read_failed)?;
+    Ok(decode(&bytes).into_owned())
 }
 
 fn unmarked_encoding(start: &[u8], dialect: &Dialect) -> Result<Option<&'static Encoding>> {

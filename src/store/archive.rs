@@ -270,6 +270,8 @@ fn check_record(key: &str, record: &Value) -> Result<()> {
         ["ensemble", _] => typed::<Ensemble>(record)?.members.is_sorted_by(|a, b| a < b),
         ["array", _, _, _] => typed::<SlotRecord>(record).map(|_| true)?,
         ["member", _, _, _, _] => typed::<StoredArray>(record)?.columns == 1,
+        ["forecast", _, _, _] => typed::<super::forecasts::Piece>(record)?.is_sound(),
+        ["form", _, _] => record.is_object(),
         ["analysis", id] => typed::<Analysis>(record)?.id == id,
         ["inputs", _] => typed::<Inputs>(record)?.is_consistent(),
         ["claim", _] => record.is_string(),

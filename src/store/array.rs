@@ -31,6 +31,24 @@ impl NewArray {
         let array = StoredArray { rows, columns, dtype, blob: draft.blob.clone() };
         array.check().map(|()| Self { array, draft })
     }
+
+    pub fn shape(&self) -> (usize, usize) {
+        (self.array.rows, self.array.columns)
+    }
+
+    /// A copy with these of its rows.
+    pub fn reordered(&self, store: &Store, rows: &[usize]) -> Result<Self> {
+        let (StoredArray { columns, dtype, .. }, source) = (&self.array, self.draft.open()?);
+        let (mut copy, mut bytes, width) =
+            (store.blob_writer(), Vec::new(), columns * dtype.bytes());
+        let runs = rows.chunk_by(|a, b| a + 1 == *b);
+        for run in runs.flat_map(|run| run.chunks(BAND_VALUES.div_ceil(*columns))) {
+            bytes.resize(run.len() * width, 0);
+            source.read_at((run[0] * width) as u64, &mut bytes)?;
+            copy.push(&bytes)?;
+        }
+        Self::of(copy, (rows.len(), *columns), *dtype)
+    }
 }
 
 pub(crate) struct ArrayWriter {

@@ -148,6 +148,7 @@ impl Store {
         self.write_even_if_full(session, |scope| {
             scope.ensemble(name)?;
             scope.slots(name)?.iter().try_for_each(|slot| scope.delete_slot(slot))?;
+            scope.delete_under(&format!("forecast/{name}/"))?;
             scope.delete(&format!("claim/{name}"))?;
             scope.delete(&format!("ensemble/{name}"))
         })

@@ -18,15 +18,16 @@ pub(crate) enum Part {
     Coordinates,
     Regions,
     Precision,
+    Names,
 }
 
 impl Part {
     /// The mask is first, since the others are checked against it.
-    pub const ALL: [Self; 5] =
-        [Self::Active, Self::Graph, Self::Coordinates, Self::Regions, Self::Precision];
+    pub const ALL: [Self; 6] =
+        [Self::Active, Self::Graph, Self::Coordinates, Self::Regions, Self::Precision, Self::Names];
 
     pub fn name(self) -> &'static str {
-        ["active", "graph", "coordinates", "regions", "precision"][self as usize]
+        ["active", "graph", "coordinates", "regions", "precision", "names"][self as usize]
     }
 
     pub(super) fn key(self, group: &str) -> String {
@@ -38,7 +39,7 @@ impl Part {
     }
 
     /// This part of a group that has it, and how many cells it covers.
-    fn pack(self, group: &Group) -> Option<(Bundle, usize)> {
+    pub(super) fn pack(self, group: &Group) -> Option<(Bundle, usize)> {
         let mut bundle = Bundle::default();
         let entries = match self {
             Self::Active => {
@@ -64,6 +65,13 @@ impl Part {
             Self::Precision => {
                 bundle.put_sparse("matrix", group.precision()?.clone());
                 group.precision()?.rows()
+            }
+            Self::Names => {
+                // JSON, padded with spaces to whole words.
+                let mut text = serde_json::to_vec(group.names()?).expect("strings");
+                text.resize(text.len().next_multiple_of(4), b' ');
+                bundle.put("names", Vector::U32(bytemuck::pod_collect_to_vec(&text)));
+                group.size()
             }
         };
         Some((bundle, entries))
@@ -94,6 +102,10 @@ impl Part {
                 group.with_regions(bytemuck::cast_slice(bundle.u64s("labels")?).into())
             }
             Self::Precision => group.with_checked_precision(bundle.sparse("matrix")?),
+            Self::Names => {
+                let names = serde_json::from_slice(bytemuck::cast_slice(bundle.u32s("names")?));
+                group.with_names(names.map_err(bundle::unreadable)?)
+            }
         }
     }
 }
@@ -118,7 +130,7 @@ pub(crate) struct OpenGeometry {
 }
 
 impl Geometry {
-    fn part(&self, part: Part) -> Option<&StoredPart> {
+    pub(super) fn part(&self, part: Part) -> Option<&StoredPart> {
         self.parts.iter().find(|(own, _)| *own == part).map(|(_, stored)| stored)
     }
 
@@ -163,8 +175,12 @@ impl Scope<'_> {
         Ok(Geometry { spec, parts })
     }
 
+    pub(super) fn part_blob(&self, group: &str, part: Part) -> Result<Option<Blob>> {
+        Ok(self.get::<StoredPart>(&part.key(group))?.map(|stored| stored.blob))
+    }
+
     /// Refuses to change a mask that gives stored rows their meaning.
-    fn check_mask_is_free(&self, geometry: &Geometry) -> Result<()> {
+    pub(super) fn check_mask_is_free(&self, geometry: &Geometry) -> Result<()> {
         let (group, (size, _)) = (&geometry.spec.name, geometry.cells()?);
         let parts = geometry.parts.iter().filter(|(part, _)| *part != Part::Active);
         let mut users: Vec<_> =
@@ -210,7 +226,7 @@ impl Store {
             refuse!(Fault::MissingInput, "{what} is missing");
         };
         let draft = self.draft_vectors(&bundle)?;
-        let old = |scope: &Scope| Ok(scope.get::<StoredPart>(&key)?.map(|stored| stored.blob));
+        let old = |scope: &Scope| scope.part_blob(name, part);
         let same = self.same_blob(session, &draft, old)?;
         let stored = StoredPart { entries, blob: draft.blob.clone() };
         self.write(session, vec![draft], |scope| {
@@ -218,6 +234,14 @@ impl Store {
             let change = scope.change((&key, &what), old(scope)?.as_ref(), same.as_ref())?;
             if change == Change::Unchanged {
                 return Ok(change);
+            }
+            if (part, change) == (Part::Names, Change::Replaced)
+                && let Some(slot) = scope.slots_named(Kind::Parameters, name)?.first()
+            {
+                refuse!(
+                    Code::InUse,
+                    "{what} say what the {slot} are; to rename them, delete the names first"
+                );
             }
             if part == Part::Active {
                 check_unchanged(&seen.spec, &now.spec, "the group")?;
@@ -273,6 +297,7 @@ impl Store {
             for key in Part::ALL.iter().map(|part| part.key(group)).chain(operators) {
                 scope.delete_input(&key, &format!("group {group}"))?;
             }
+            scope.delete_under(&format!("form/{group}/"))?;
             let mut session = scope.session.clone();
             session.groups.retain(|spec| spec.name != group);
             scope.save_session(&session)

@@ -7,7 +7,7 @@ use super::error::{Code, Result, refuse};
 use super::groups::StoredPart;
 use super::uses::check_unchanged;
 use super::{Blob, BlobReader, Change, Geometry, Kind, Part, Range, Scope, Store, check_name};
-use crate::model::{self, Group, ObservationSet, Sparse, Vector};
+use crate::model::{self, Group, ObservationSet, Relation, Sparse, Vector};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct StoredSet {
@@ -93,6 +93,9 @@ impl OpenSet {
     }
 }
 
+/// Each is stored as its place here.
+const RELATIONS: [Relation; 3] = [Relation::Equal, Relation::AtMost, Relation::AtLeast];
+
 fn pack(set: &ObservationSet) -> (Bundle, Option<String>) {
     let mut bundle = Bundle::default();
     bundle.put("values", Vector::F64(set.values().to_vec()));
@@ -102,6 +105,12 @@ fn pack(set: &ObservationSet) -> (Bundle, Option<String>) {
     }
     if let Some(covariance) = set.covariance() {
         bundle.put_sparse("covariance", covariance.clone());
+    }
+    if let Some(relations) = set.relations() {
+        let code =
+            |own| RELATIONS.iter().position(|known| known == own).expect("a listed relation");
+        bundle
+            .put("relations", Vector::U32(relations.iter().map(|own| code(own) as u32).collect()));
     }
     let digest = set.keys().map(|keys| {
         // JSON, padded with spaces to whole words.
@@ -121,6 +130,13 @@ fn unpack(name: &str, bundle: &Bundle) -> model::Result<ObservationSet> {
     } else {
         ObservationSet::new(name, values, std)?
     };
+    if bundle.has("relations") {
+        let known =
+            bundle.u32s("relations")?.iter().map(|&code| RELATIONS.get(code as usize).copied());
+        let known: Option<_> = known.collect();
+        set =
+            set.with_relations(known.ok_or_else(|| bundle::unreadable("a relation is unknown"))?)?;
+    }
     if bundle.has("locations") {
         set = set.with_locations(bundle::dense(bundle, "locations")?)?;
     }
@@ -170,7 +186,13 @@ impl Store {
         Ok((stored, unpack(name, &blob.vectors()?)?))
     }
 
-    pub fn put_set(&self, session: &str, set: &ObservationSet) -> Result<Change> {
+    /// `seen` is the record of the same measurements, if the set only adds their locations.
+    pub fn put_set(
+        &self,
+        session: &str,
+        set: &ObservationSet,
+        seen: Option<&StoredSet>,
+    ) -> Result<Change> {
         let name = set.name();
         check_name("observation set", name)?;
         let (key, what) = (format!("set/{name}"), format!("observation set {name}"));
@@ -188,7 +210,9 @@ impl Store {
             if change == Change::Unchanged {
                 return Ok(change);
             }
-            if let Some(old) = old {
+            if seen.is_some() {
+                check_unchanged(&seen, &old.as_ref(), "the observation set")?;
+            } else if let Some(old) = old {
                 let matrices = scope.whole_set(name)?.matrices;
                 let mut dependents: Vec<_> = matrices.iter().map(|m| m.0.described(name)).collect();
                 dependents.extend(scope.arrays_of_set(name)?.iter().map(ToString::to_string));

@@ -4,12 +4,14 @@
 //!
 //! | key | record |
 //! | --- | --- |
-//! | `part/{group}/{part}` | a group's mask, graph, coordinates, regions or precision |
+//! | `part/{group}/{part}` | a group's mask, graph, coordinates, regions, precision or names |
+//! | `form/{group}/{format}` | what its last file of that format was like |
 //! | `set/{set}` | an observation set |
 //! | `matrix/{set}/covariance`, `matrix/{set}/operator/{group}` | its matrices |
 //! | `ensemble/{ensemble}` | member ids and origin |
 //! | `array/{ensemble}/{kind}/{name}` | an array |
 //! | `member/{ensemble}/{kind}/{name}/{id}` | one member of it that was sent by itself |
+//! | `forecast/{ensemble}/{name}/{all or id}` | a forecast of all members, or of one |
 //! | `analysis/{id}`, `inputs/{id}` | an analysis, and what it reads |
 //! | `claim/{ensemble}` | the analysis that makes or made that ensemble |
 //! | `use/{key}//{id}` | that the analysis reads the record with that key |

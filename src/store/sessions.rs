@@ -45,6 +45,12 @@ pub(crate) struct GridSpec {
     /// Whether each axis wraps around; none does by default.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub periodic: Option<Vec<bool>>,
+    /// The map coordinates of the first cell's centre; 0 by default.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub origin: Option<Vec<f64>>,
+    /// The degrees by which the first two axes are turned about the origin, anticlockwise.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rotation: Option<f64>,
 }
 
 impl GroupSpec {
@@ -72,11 +78,25 @@ impl GroupSpec {
 }
 
 impl GridSpec {
+    pub(super) fn of(grid: &Grid) -> Self {
+        Self {
+            shape: grid.shape().into(),
+            spacing: Some(grid.spacing().into()),
+            periodic: Some(grid.periodic().to_vec()).filter(|axes| axes.contains(&true)),
+            origin: Some(grid.origin().to_vec()).filter(|origin| origin.iter().any(|&x| x != 0.0)),
+            rotation: Some(grid.rotation()).filter(|&degrees| degrees != 0.0),
+        }
+    }
+
     fn grid(&self) -> crate::model::Result<Grid> {
         let mut grid = Grid::new(&self.shape)?;
         if let Some(spacing) = &self.spacing {
             grid = grid.with_spacing(spacing)?;
         }
+        if let Some(origin) = &self.origin {
+            grid = grid.with_origin(origin)?;
+        }
+        grid = grid.with_rotation(self.rotation.unwrap_or(0.0))?;
         self.periodic.iter().try_fold(grid, |grid, periodic| grid.with_periodic(periodic))
     }
 }
@@ -99,11 +119,14 @@ pub(crate) fn check_name(what: &str, name: &str) -> Result<()> {
 }
 
 impl Session {
-    pub fn new(name: String, groups: Vec<GroupSpec>) -> Result<Self> {
-        if groups.is_empty() {
-            refuse!(Fault::MissingInput, "the session has no groups; give at least one");
+    pub fn new(name: String, groups: Option<Vec<GroupSpec>>) -> Result<Self> {
+        if groups.as_ref().is_some_and(Vec::is_empty) {
+            refuse!(
+                Fault::MissingInput,
+                "the session has no groups; give at least one, or leave the field out to add them later"
+            );
         }
-        Self { name, created: Utc::now(), groups }.checked()
+        Self { name, created: Utc::now(), groups: groups.unwrap_or_default() }.checked()
     }
 
     pub(super) fn checked(self) -> Result<Self> {
@@ -138,7 +161,9 @@ impl Store {
         self.commit(&session.name, Durability::Synced, Vec::new(), |txn| {
             match txn.get::<Session>(&key)? {
                 None => txn.put(&key, &session).map(|()| (Change::Created, session.clone())),
-                Some(first) if first.groups == session.groups => Ok((Change::Unchanged, first)),
+                Some(first) if session.groups.is_empty() || first.groups == session.groups => {
+                    Ok((Change::Unchanged, first))
+                }
                 Some(Session { name, .. }) => refuse!(
                     Code::NameTaken,
                     "session {name} exists with other groups; choose another name, or delete it"

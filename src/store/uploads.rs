@@ -75,7 +75,11 @@ impl Scope<'_> {
             _ => format!("observation set {name} has {size} values"),
         };
         let turned = columns == size || columns == active;
-        let mend = if turned { "transpose it: members are columns" } else { "send a row for each" };
+        let mend = if turned {
+            "transpose it, or set the option members to rows"
+        } else {
+            "send a row for each"
+        };
         refuse!(Fault::WrongShape, "the array is {rows} x {columns}, but {has}; {mend}")
     }
 
@@ -88,7 +92,8 @@ impl Scope<'_> {
         if upload.ids.map_or(columns == members, |ids| ids == ensemble.members) {
             return Ok(());
         }
-        let alone = self.slots(&slot.ensemble)?.iter().all(|other| other.key() == slot.key());
+        let alone = self.slots(&slot.ensemble)?.iter().all(|other| other.key() == slot.key())
+            && self.forecast_names(&slot.ensemble)?.is_empty();
         if !(alone && slot.kind == Kind::Parameters && ensemble.origin.is_none()) {
             let other = if columns == members { " with other ids" } else { "" };
             refuse!(
@@ -133,7 +138,7 @@ impl Scope<'_> {
     }
 
     /// The piece that an upload would stand in for, if it has the same form.
-    fn counterpart(&self, upload: &Upload, new: &StoredArray) -> Result<Option<Blob>> {
+    pub(super) fn counterpart(&self, upload: &Upload, new: &StoredArray) -> Result<Option<Blob>> {
         let slot = upload.slot;
         let old = match upload.member {
             Some(id) => self.get::<StoredArray>(&slot.member_key(id))?,
@@ -146,7 +151,12 @@ impl Scope<'_> {
     }
 
     /// `same` is a stored blob that is known to equal the array's.
-    fn put_array(&self, upload: &Upload, array: StoredArray, same: Option<Blob>) -> Result<Change> {
+    pub(super) fn put_array(
+        &self,
+        upload: &Upload,
+        array: StoredArray,
+        same: Option<Blob>,
+    ) -> Result<Change> {
         let (slot, rows) = (upload.slot, array.rows);
         let (key, ensemble) =
             (format!("ensemble/{}", slot.ensemble), self.admit(upload, (rows, array.columns))?);

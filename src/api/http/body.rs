@@ -48,6 +48,8 @@ pub(in crate::api) async fn close_if_unread(mut request: Request, next: Next) ->
 /// A body whose client is given a stock of time, which waiting drains and bytes refill.
 pub(in crate::api) struct Paced {
     body: Body,
+    /// Bytes that were looked at, and are still to be read.
+    unread: Bytes,
     finished: Finished,
     limit: u64,
     received: u64,
@@ -66,6 +68,7 @@ impl Paced {
         let finished = request.extensions().get().cloned().unwrap_or_default();
         let paced = Self {
             body: request.into_body(),
+            unread: Bytes::new(),
             finished,
             limit,
             received: 0,
@@ -85,6 +88,12 @@ impl Paced {
 
     /// The next bytes, or `None` at the end.
     pub async fn next(&mut self) -> Reply<Option<Bytes>> {
+        if !self.unread.is_empty() {
+            return Ok(Some(std::mem::take(&mut self.unread)));
+        }
+        if self.finished.0.load(Ordering::Relaxed) {
+            return Ok(None);
+        }
         let start = Instant::now();
         let Ok(frame) = tokio::time::timeout(self.stock, self.body.frame()).await else {
             let detail = format!("the body stalled after {} bytes; send it again", self.received);
@@ -101,6 +110,18 @@ impl Paced {
         self.received += bytes.len() as u64;
         metrics::counter!("assimilo_received_bytes_total").increment(bytes.len() as u64);
         self.check_size(self.received).map(|()| Some(bytes))
+    }
+
+    /// The format that the first bytes show.
+    async fn detect(&mut self) -> Reply<Format> {
+        let mut start = Vec::new();
+        while start.len() < Format::START_BYTES
+            && let Some(bytes) = self.next().await?
+        {
+            start.extend_from_slice(&bytes);
+        }
+        self.unread = start.into();
+        Ok(Format::detect(None, &self.unread[..self.unread.len().min(Format::START_BYTES)])?)
     }
 
     /// Hands the body to `work` on a thread that may block. If the body fails, that is the error.
@@ -163,6 +184,9 @@ pub(super) fn format_of(headers: &HeaderMap, allowed: &[Format]) -> Reply<Format
     )
 }
 
+/// The type of a file whose format is to be found from its content.
+pub(in crate::api) const ANY_FORMAT: &str = "application/octet-stream";
+
 /// A user's file, and what the request says about it.
 pub(in crate::api) struct File {
     pub format: Format,
@@ -175,14 +199,22 @@ impl FromRequest<Arc<Service>> for File {
 
     async fn from_request(request: Request, service: &Arc<Service>) -> Reply<Self> {
         let (mut parts, body) = request.into_parts();
-        let format = format_of(&parts.headers, &Format::ALL)?;
+        let stated = parts.headers.get(header::CONTENT_TYPE);
+        let stated = (stated.is_none_or(|stated| stated != ANY_FORMAT))
+            .then(|| format_of(&parts.headers, &Format::ALL));
+        let stated = stated.transpose()?;
         let Query::<Vec<_>>(mut options) = Query::from_request_parts(&mut parts, &()).await?;
         if !options.iter().any(|(name, _)| name == "encoding") {
             options.extend(charset(&parts.headers).map(|charset| ("encoding".into(), charset)));
         }
         let limit = service.limits.arrays.array_bytes;
-        let paced = Paced::new(Request::from_parts(parts, body), limit, service)?;
-        Ok(Self { format, dialect: Dialect::from_pairs(options)?, paced })
+        let mut paced = Paced::new(Request::from_parts(parts, body), limit, service)?;
+        let dialect = Dialect::from_pairs(options)?;
+        let format = match stated {
+            Some(format) => format,
+            None => paced.detect().await?,
+        };
+        Ok(Self { format, dialect, paced })
     }
 }
 
@@ -215,15 +247,16 @@ impl File {
         service: &Arc<Service>,
         work: impl FnOnce(&Service, Reader, &mut dyn Read) -> Reply<T> + Send + 'static,
     ) -> Reply<T> {
-        // Only a table can be much larger than what it holds.
-        if !matches!(self.format, Format::Csv | Format::Tsv) {
+        // Only a table or a simulator's output can be much larger than what is taken from it.
+        if !matches!(self.format, Format::Csv | Format::Tsv | Format::Eclipse) {
             self.paced.limit = self.paced.limit.min(service.limits.arrays.memory_bytes);
             self.paced.check_size(self.paced.body.size_hint().lower())?;
         }
         self.stream(service, move |service, reader, input| {
             let mut spool = tempfile::spooled_tempfile_in(LARGE_BYTES, reader.scratch);
             io::copy(input, &mut spool).and_then(|_| spool.rewind()).map_err(disk)?;
-            let may_unfold = matches!(reader.format, Format::Npz | Format::Grdecl);
+            let may_unfold =
+                matches!(reader.format, Format::Npz | Format::Grdecl | Format::Xlsx | Format::Tar);
             let _turn = (spool.is_rolled() || may_unfold)
                 .then(|| Handle::current().block_on(service.decoding.acquire()));
             work(service, reader, &mut spool)

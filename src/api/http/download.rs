@@ -16,9 +16,22 @@ use crate::api::{Problem, Reply};
 use crate::formats::{self, Format, Labels};
 use crate::model::{self, RowSource, Sparse};
 
-pub(in crate::api) const DENSE: &[Format] = &[Format::Json, Format::Npy, Format::Csv, Format::Tsv];
-pub(in crate::api) const VECTOR: &[Format] =
-    &[Format::Json, Format::Npy, Format::Csv, Format::Tsv, Format::Grdecl];
+/// For any array.
+pub(in crate::api) const TABLES: &[Format] = FIELD.split_at(5).0;
+/// For one column.
+pub(in crate::api) const VECTOR: &[Format] = FIELD.split_at(6).0;
+/// For one member's parameters.
+pub(in crate::api) const FIELD: &[Format] = &[
+    Format::Json,
+    Format::Npy,
+    Format::Csv,
+    Format::Tsv,
+    Format::Xlsx,
+    Format::Grdecl,
+    Format::Eclipse,
+    Format::Roff,
+    Format::Irap,
+];
 
 /// The `Accept` header.
 pub(in crate::api) struct Accept(String);
@@ -70,7 +83,7 @@ impl Accept {
         array: impl RowSource + Send + 'static,
         vector: Option<&'static str>,
     ) -> Reply {
-        let format = self.choose(if vector.is_some() { VECTOR } else { DENSE })?;
+        let format = self.choose(if vector.is_some() { VECTOR } else { TABLES })?;
         send(format.media_type(), None, move |out| {
             let (name, vector) = (vector.unwrap_or_default(), vector.is_some());
             formats::write_array(format, &array, &Labels { name, vector, ..Labels::default() }, out)

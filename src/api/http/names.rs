@@ -19,6 +19,7 @@ pub(in crate::api) struct Names {
     pub group: String,
     pub set: String,
     pub ensemble: String,
+    pub forecast: String,
     pub analysis: String,
     pub member: Option<u32>,
 }
@@ -36,6 +37,7 @@ impl<S: Send + Sync> FromRequestParts<S> for Names {
                 "group" => &mut names.group,
                 "set" => &mut names.set,
                 "ensemble" => &mut names.ensemble,
+                "forecast" => &mut names.forecast,
                 "analysis" => &mut names.analysis,
                 "member" => {
                     let detail = || format!("member {text:?} is not an id from 0 to {}", u32::MAX);
@@ -63,6 +65,7 @@ pub(in crate::api) fn parameter(segment: &str) -> Option<Parameter> {
         "group" => (text, json!("permx")),
         "set" => (text, json!("production")),
         "ensemble" => (text, json!("iter-0")),
+        "forecast" => (text, json!("totals")),
         _ => (text, json!("0665c1a2b3c4d5e6f7")),
     };
     let parameter = ParameterBuilder::new().name(name).parameter_in(ParameterIn::Path);

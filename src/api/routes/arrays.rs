@@ -1,23 +1,21 @@
 //! An ensemble's parameters, responses and perturbations, whole or one member at a time.
 
-use std::cell::Cell;
 use std::io::{Read, Write};
 
 use ndarray::{Array1, Axis};
-use serde::Serialize;
+use serde::Deserialize;
 use serde_json::json;
-use utoipa::ToSchema;
+use utoipa::{IntoParams, ToSchema};
 
+use super::uploads::{Receipt, Target, row_names, stored_form};
 use super::{deleting, forms, stored};
 use crate::api::http::body::File;
-use crate::api::http::download::{self, Accept, DENSE, VECTOR};
-use crate::api::http::names::Names;
+use crate::api::http::download::{self, Accept, FIELD, TABLES, VECTOR};
+use crate::api::http::names::{Names, Query};
 use crate::api::{App, Operation, Reply, Routes, Service};
-use crate::formats::{self, Dialect, Format, Labels, Layout, Reader};
-use crate::model::{self, Array, Dtype, Fault, RowSource};
-use crate::store::{
-    ArrayReader, ArrayWriter, Change, Code, Kind, NewArray, Part, Slot, Upload, disk, refuse,
-};
+use crate::formats::{self, Dialect, Form, Format, Labels, Reader};
+use crate::model::{self, Array, Dtype, RowSource};
+use crate::store::{ArrayReader, Code, Kind, Part, Slot, Upload, disk, refuse};
 
 pub(super) fn add(routes: &mut Routes) {
     for kind in Kind::ALL {
@@ -30,7 +28,7 @@ pub(super) fn add(routes: &mut Routes) {
             ),
             Kind::Responses => (
                 "set",
-                "What the members predict: an array in the set's order, or a table matched by key. \
+                "What the members predict: an array in the set's order, or a table or a summary matched by key. \
                  A member whose responses are all missing or never arrive counts as crashed.",
                 json!([[190.0, 210.0, 230.0], [180.0, 170.0, 210.0]]),
             ),
@@ -56,12 +54,25 @@ pub(super) fn add(routes: &mut Routes) {
         for (path, id, whose, content) in forms.into_iter().rev() {
             let text = format!("Send {whose} {name}\n{about}");
             let operation = Operation::post(path, &format!("send_{id}"), &text).query::<Dialect>();
-            let operation = operation.body(content.clone()).stores::<Receipt>();
+            let (sent, given) = match (kind, path == &member) {
+                (Kind::Parameters, true) => {
+                    (forms::of_cells(content.clone()), forms::of_cells(content))
+                }
+                (Kind::Parameters, false) => {
+                    (forms::or_xlsx(content.clone()), forms::or_xlsx(content))
+                }
+                _ => (forms::of_runs(content.clone()), forms::or_xlsx(content)),
+            };
+            let sent = if kind == Kind::Parameters { forms::or_any(sent) } else { sent };
+            let operation = operation.body(forms::or_named(sent)).stores::<Receipt>();
             routes.add(operation, move |app, at, file| send(app, at, kind, file));
             let operation =
                 Operation::get(path, &format!("get_{id}"), &format!("Read {whose} {name}"));
-            routes
-                .add(operation.gives(content), move |app, at, accept| read(app, at, kind, accept));
+            let operation = match kind {
+                Kind::Parameters => operation.query::<Looks>().gives(forms::or_named(given)),
+                _ => operation.gives(given),
+            };
+            routes.add(operation, move |app, at, looks, accept| read(app, at, kind, looks, accept));
         }
         let text = format!("Delete all members' {name}");
         let operation = Operation::delete(&whole, &format!("delete_{name}"), &text);
@@ -69,104 +80,46 @@ pub(super) fn add(routes: &mut Routes) {
     }
 }
 
-/// What an array was read as.
-#[derive(Serialize, ToSchema)]
-#[schema(example = json!({"rows": 4, "columns": 3, "dtype": "f64"}))]
-struct Receipt {
-    rows: usize,
-    columns: usize,
-    dtype: Dtype,
+/// How a download is to look.
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Looks {
+    /// Parameters come back as they were last sent in that format, unless this is `plain`.
+    #[param(inline)]
+    form: Option<Look>,
+}
+
+#[derive(Clone, Copy, PartialEq, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+enum Look {
+    Original,
+    Plain,
 }
 
 fn slot_at(at: &Names, kind: Kind) -> Slot {
     Slot::new(&at.ensemble, kind, if kind == Kind::Parameters { &at.group } else { &at.set })
 }
 
-fn is_table(format: Format) -> bool {
-    matches!(format, Format::Csv | Format::Tsv)
-}
-
 async fn send(app: App, at: Names, kind: Kind, file: File) -> Reply {
-    let matched = kind != Kind::Parameters && is_table(file.format);
+    let streams = match file.format {
+        Format::Npy | Format::Json | Format::Grdecl => true,
+        Format::Csv | Format::Tsv => kind == Kind::Parameters,
+        _ => false,
+    };
     let work = move |service: &Service, reader: Reader, input: &mut dyn Read| {
         let slot = &slot_at(&at, kind);
         let row_meaning = &service.store.read(&at.session, |scope| scope.row_meaning(slot))?;
         let (member, max_members) = (at.member, service.limits.arrays.columns);
         let upload = Upload { slot, member, ids: None, row_meaning, max_members };
         let target = Target { service, session: &at.session, upload };
-        let (change, Layout { rows, columns, dtype, .. }) =
-            if matched { target.matched(reader, input) } else { target.streamed(reader, input) }?;
-        Ok(stored(change, Receipt { rows, columns, dtype }))
+        let (change, layout) = match kind {
+            Kind::Parameters => target.parameters(reader, input),
+            _ if streams => target.streamed(reader, input),
+            _ => target.matched(reader, input),
+        }?;
+        Ok(stored(change, Receipt::of(&layout)))
     };
-    if matched { file.decode(&app, work).await } else { file.stream(&app, work).await }
-}
-
-/// Where an upload is going.
-struct Target<'a> {
-    service: &'a Service,
-    session: &'a str,
-    upload: Upload<'a>,
-}
-
-impl Target<'_> {
-    /// Copies an array to the store as it arrives.
-    fn streamed(&self, reader: Reader, input: &mut dyn Read) -> Reply<(Change, Layout)> {
-        let (store, refusal) = (&self.service.store, Cell::new(None));
-        // An npy file states its shape first, so a wrong one is refused before gigabytes follow.
-        let early = |rows, columns| {
-            let admit = || store.read(self.session, |s| s.admit(&self.upload, (rows, columns)));
-            match (reader.format == Format::Npy).then(admit) {
-                Some(Err(error)) => {
-                    refusal.set(Some(error));
-                    model::fail!(WrongShape, "the array was refused")
-                }
-                _ => Ok(()),
-            }
-        };
-        let mut blob = store.blob_writer();
-        let layout = (reader.stream(input, &self.upload.slot.name, &early, &mut blob))
-            .map_err(|error| refusal.take().unwrap_or(error.into()))?;
-        let array = NewArray::of(blob, (layout.rows, layout.columns), layout.dtype)?;
-        Ok((self.put(&layout, array)?, layout))
-    }
-
-    /// Matches a table to the set's keys. If it names only some members, the others keep theirs.
-    fn matched(&self, reader: Reader, input: &mut dyn Read) -> Reply<(Change, Layout)> {
-        let (store, slot) = (&self.service.store, self.upload.slot);
-        let (_, set) = store.load_set(self.session, &slot.name)?;
-        let members = store.read(self.session, |scope| scope.ensemble(&slot.ensemble))?.members;
-        let (array, layout) = reader.responses(input, &set)?;
-        let write =
-            |source: &dyn RowSource| ArrayWriter::copy(store.blob_writer(), source, |_| Ok(()));
-        let change = match &layout.members {
-            Some(ids) if self.upload.member.is_none() && *ids != members => {
-                let values = array.into_f64();
-                let columns = ids.iter().zip(values.axis_chunks_iter(Axis(1), 1));
-                let one = |(&id, column)| {
-                    Ok((Upload { member: Some(id), ..self.upload }, write(&column)?))
-                };
-                store.put_arrays(self.session, columns.map(one).collect::<Reply<_>>()?)?
-            }
-            _ => self.put(&layout, write(&array)?)?,
-        };
-        Ok((change, layout))
-    }
-
-    fn put(&self, layout: &Layout, array: NewArray) -> Reply<Change> {
-        let ids = layout.members.as_deref();
-        if let (Some(member), Some(&[named])) = (self.upload.member, ids)
-            && member != named
-        {
-            refuse!(
-                Fault::InvalidValue,
-                "the table is of member {named}, but the URL says {member}"
-            );
-        }
-        Ok(self
-            .service
-            .store
-            .put_arrays(self.session, vec![(Upload { ids, ..self.upload }, array)])?)
-    }
+    if streams { file.stream(&app, work).await } else { file.decode(&app, work).await }
 }
 
 /// An array that is open and checked, and what a format may say of it.
@@ -175,12 +128,19 @@ struct Outgoing {
     members: Vec<u32>,
     whole: ArrayReader,
     one: Option<Array>,
-    set: Option<model::ObservationSet>,
+    keys: Option<Vec<String>>,
+    form: Form,
     group: Option<model::Group>,
 }
 
 impl Outgoing {
-    fn open(service: &Service, at: &Names, slot: Slot, format: Format) -> Reply<Self> {
+    fn open(
+        service: &Service,
+        at: &Names,
+        slot: Slot,
+        format: Format,
+        looks: Looks,
+    ) -> Reply<Self> {
         let (store, session) = (&service.store, &at.session);
         let (members, whole) = store.read(session, |scope| {
             let (members, mut pieces) = scope.array(&slot)?;
@@ -204,12 +164,34 @@ impl Outgoing {
                 })
             }
         };
-        let parameters = slot.kind == Kind::Parameters;
-        let set = (!parameters && is_table(format)).then(|| store.load_set(session, &slot.name));
-        let group = (parameters && format == Format::Grdecl)
-            .then(|| store.load_group(session, &slot.name, Part::Active));
-        let (set, group) = (set.transpose()?.map(|s| s.1), group.transpose()?.map(|g| g.1));
-        Ok(Self { members: at.member.map_or(members, |id| vec![id]), slot, whole, one, set, group })
+        let (members, (keys, form, group)) =
+            (at.member.map_or(members, |id| vec![id]), Default::default());
+        let mut own = Self { members, slot, whole, one, keys, form, group };
+        own.describe(service, session, format, looks).map(|()| own)
+    }
+
+    /// Loads what the format says besides the values.
+    fn describe(
+        &mut self,
+        service: &Service,
+        session: &str,
+        format: Format,
+        looks: Looks,
+    ) -> Reply<()> {
+        let (store, name) = (&service.store, &self.slot.name);
+        if self.slot.kind != Kind::Parameters {
+            let set = format.is_table().then(|| store.load_set(session, name)).transpose()?;
+            self.keys = set.and_then(|(_, set)| set.keys().map(Vec::from));
+            return Ok(());
+        }
+        if looks.form != Some(Look::Plain) && format != Format::Npy {
+            self.form = store.read(session, |scope| stored_form(scope, name, format))?;
+        }
+        if !matches!(format, Format::Npy | Format::Json) || self.form != Form::Plain {
+            let (_, group) = store.load_group(session, name, Part::Names)?;
+            (self.keys, self.group) = (row_names(&group, self.whole.shape().0), Some(group));
+        }
+        Ok(())
     }
 
     /// The header that makes the stored bytes an npy file, if nothing else is needed.
@@ -227,7 +209,8 @@ impl Outgoing {
         let labels = Labels {
             name: &self.slot.name,
             members: Some(&self.members),
-            keys: self.set.as_ref().and_then(|set| set.keys()),
+            keys: self.keys.as_deref(),
+            form: Some(&self.form),
             group: self.group.as_ref(),
             vector: self.one.is_some(),
         };
@@ -236,9 +219,20 @@ impl Outgoing {
     }
 }
 
-async fn read(app: App, at: Names, kind: Kind, accept: Accept) -> Reply {
-    let format = accept.choose(if at.member.is_some() { VECTOR } else { DENSE })?;
-    let array = app.blocking(move |s| Outgoing::open(s, &at, slot_at(&at, kind), format)).await?;
+async fn read(
+    app: App,
+    at: Names,
+    kind: Kind,
+    Query(looks): Query<Looks>,
+    accept: Accept,
+) -> Reply {
+    let format = accept.choose(match (at.member, kind) {
+        (None, _) => TABLES,
+        (_, Kind::Parameters) => FIELD,
+        _ => VECTOR,
+    })?;
+    let array =
+        app.blocking(move |s| Outgoing::open(s, &at, slot_at(&at, kind), format, looks)).await?;
     let parts = array.npy_header(format).zip(array.whole.bytes());
     let length = parts.map(|(header, bytes)| header.len() as u64 + bytes.len());
     download::send(format.media_type(), length, move |out| array.write(format, out)).await

@@ -12,7 +12,7 @@ use crate::api::http::names::{Names, Query};
 use crate::api::http::paging::Paging;
 use crate::api::{App, Content, Operation, Reply, Routes};
 use crate::model::{Dtype, Mda};
-use crate::store::{self, Ensemble, Scope};
+use crate::store::{self, Ensemble, ForecastOutline, ForecastSlot, Scope};
 
 pub(super) fn add(routes: &mut Routes) {
     let operation = Operation::get("S/ensembles", "list_ensembles", "List the ensembles");
@@ -31,7 +31,7 @@ pub(super) fn add(routes: &mut Routes) {
     "analysis": "0665c1a2b3c4d5e6f7", "prior": "iter-0", "mda": {"weights": [4, 2, 1], "step": 1},
     "parameters": {"permx": {"rows": 4, "columns": 3, "dtype": "f64", "missing_members": []}},
     "responses": {"production": {"rows": 2, "columns": 3, "dtype": "f64", "missing_members": [1]}},
-    "perturbations": {}
+    "perturbations": {}, "forecasts": {}
 }))]
 struct EnsembleView {
     name: String,
@@ -57,6 +57,8 @@ struct EnsembleView {
     responses: BTreeMap<String, ArrayView>,
     /// By observation set.
     perturbations: BTreeMap<String, ArrayView>,
+    /// By name.
+    forecasts: BTreeMap<String, ArrayView>,
 }
 
 /// One of an ensemble's arrays.
@@ -80,8 +82,14 @@ fn view(scope: &Scope, name: String, ensemble: Ensemble) -> store::Result<Ensemb
         arrays[slot.kind as usize]
             .insert(slot.name, ArrayView { rows, columns, dtype, missing_members });
     }
-    let [parameters, responses, perturbations] = arrays;
     let iteration = origin.as_ref().and_then(|made| made.iteration);
+    let ([parameters, responses, perturbations], mut forecasts) = (arrays, BTreeMap::new());
+    for forecast in scope.forecast_names(&name)? {
+        let ForecastOutline { rows, dtype, missing_members } =
+            scope.forecast_outline(ForecastSlot { ensemble: &name, name: &forecast })?;
+        forecasts
+            .insert(forecast, ArrayView { rows, columns: members.len(), dtype, missing_members });
+    }
     let (analysis, prior, mda) =
         origin.map_or((None, None, None), |made| (Some(made.analysis), Some(made.prior), made.mda));
     Ok(EnsembleView {
@@ -95,6 +103,7 @@ fn view(scope: &Scope, name: String, ensemble: Ensemble) -> store::Result<Ensemb
         parameters,
         responses,
         perturbations,
+        forecasts,
     })
 }
 

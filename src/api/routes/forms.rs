@@ -3,11 +3,41 @@
 use serde_json::{Value, json};
 use utoipa::openapi::Type;
 
+use crate::api::http::body::ANY_FORMAT;
 use crate::api::{Content, schema};
 use crate::formats::{Format, Triplets};
 
 fn or_npy(content: Content) -> Content {
     content.or_binary(Format::Npy.media_type(), "numpy.save")
+}
+
+/// For an upload whose format the service is to find.
+pub(super) fn or_any(content: Content) -> Content {
+    content.or_binary(ANY_FORMAT, "a file in any of the other formats")
+}
+
+pub(super) fn or_xlsx(content: Content) -> Content {
+    content.or_binary(Format::Xlsx.media_type(), "an Excel workbook")
+}
+
+/// Adds the forms that responses and forecasts have besides arrays.
+pub(super) fn of_runs(content: Content) -> Content {
+    or_any(or_xlsx(content)).or_binary(Format::Eclipse.media_type(), "cat CASE.SMSPEC CASE.UNSMRY")
+}
+
+/// Adds the binary forms of one value for each cell.
+pub(super) fn of_cells(content: Content) -> Content {
+    or_xlsx(content)
+        .or_binary(Format::Eclipse.media_type(), "a binary GRDECL file")
+        .or_binary(Format::Roff.media_type(), "a ROFF file")
+        .or_binary(Format::Irap.media_type(), "an IRAP surface")
+}
+
+/// Names with their values.
+pub(super) fn or_named(content: Content) -> Content {
+    let object =
+        schema::of(&[Type::Object]).description(Some("Names, with a number or a list for each."));
+    content.or(Format::Json.media_type(), object, Value::Null)
 }
 
 /// A list of rows; `example` is one.

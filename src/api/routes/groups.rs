@@ -6,6 +6,7 @@ use ndarray::{Array1, Array2, Axis};
 use serde::Serialize;
 use serde_json::json;
 use utoipa::ToSchema;
+use utoipa::openapi::Type;
 
 use super::sessions::check_groups;
 use super::{deleting, forms, stored};
@@ -14,8 +15,8 @@ use crate::api::http::download::Accept;
 use crate::api::http::json::Document;
 use crate::api::http::names::{Names, Query};
 use crate::api::http::paging::Paging;
-use crate::api::{App, Content, Operation, Reply, Routes, Service};
-use crate::formats::{Dialect, Edges};
+use crate::api::{App, Content, Operation, Reply, Routes, Service, schema};
+use crate::formats::{Dialect, Edges, Format};
 use crate::model::{Sparse, sparse};
 use crate::store::{self, Change, GridSpec, GroupSpec, Part, Scope};
 
@@ -32,17 +33,25 @@ pub(super) fn add(routes: &mut Routes) {
     routes.add(operation.gives(Content::json::<GroupView>()), read);
     let text = "Delete a group\nNo ensemble may still have parameters for it.";
     routes.add(Operation::delete("S/groups/{group}", "delete_group", text), delete);
+    let text = "Make a group from a grid file\nAn EGRID file or an IRAP surface gives the group its \
+                shape, its mask and its place on the map. A group that exists must have as many cells.";
+    let body = Content::default()
+        .or_binary(Format::Eclipse.media_type(), "an EGRID file")
+        .or_binary(Format::Irap.media_type(), "an IRAP surface");
+    let operation = Operation::post("S/groups/{group}/grid", "send_grid", text).query::<Dialect>();
+    routes.add(operation.body(forms::or_any(body)).stores::<GroupView>(), send_grid);
     Part::ALL.into_iter().for_each(|part| add_part(routes, part));
 }
 
 fn add_part(routes: &mut Routes, part: Part) {
     let both = |content: Content| (content.clone(), content);
+    let of_cells = |content: Content| (forms::of_cells(content.clone()), content);
     let (what, about, (sent, given)) = match part {
         Part::Active => (
             "active mask",
             "One 0 or 1 for each cell. Inactive cells are never read or changed, and whatever has \
              an entry per cell may then have one per active cell instead.",
-            both(forms::vector("ACTNUM", json!([1, 1, 1, 1]))),
+            of_cells(forms::vector("ACTNUM", json!([1, 1, 1, 1]))),
         ),
         Part::Graph => (
             "graph",
@@ -64,7 +73,7 @@ fn add_part(routes: &mut Routes, part: Part) {
         Part::Regions => (
             "regions",
             "A whole number for each cell, its zone or facies. Statistics are pooled within one.",
-            both(forms::vector("FIPNUM", json!([1, 1, 2, 2]))),
+            of_cells(forms::vector("FIPNUM", json!([1, 1, 2, 2]))),
         ),
         Part::Precision => (
             "prior precision",
@@ -74,11 +83,21 @@ fn add_part(routes: &mut Routes, part: Part) {
                 forms::any_sparse(),
             ),
         ),
+        Part::Names => (
+            "parameters' names",
+            "One for each parameter. The first upload that has names sets them, and later ones are \
+             matched with them in any order.",
+            both(Content::default().or(
+                Format::Json.media_type(),
+                schema::list(schema::of(&[Type::String])),
+                json!(["SW", "SE", "NW", "NE"]),
+            )),
+        ),
     };
     let (path, id) = (&format!("S/groups/{{group}}/{}", part.name()), part.name());
     let operation =
         Operation::post(path, &format!("send_{id}"), &format!("Send a group's {what}\n{about}"));
-    let operation = operation.query::<Dialect>().body(sent).stores::<GroupView>();
+    let operation = operation.query::<Dialect>().body(forms::or_any(sent)).stores::<GroupView>();
     routes.add(operation, move |app, at, file| send_part(app, at, part, file));
     let operation = Operation::get(path, &format!("get_{id}"), &format!("Read a group's {what}"));
     routes.add(operation.gives(given), move |app, at, accept| read_part(app, at, part, accept));
@@ -152,6 +171,7 @@ async fn send_part(app: App, at: Names, part: Part, file: File) -> Reply {
             Part::Graph => reader.graph(input, &group).and_then(|graph| group.with_graph(graph)),
             Part::Coordinates => group.with_coordinates(reader.array(input, "")?.0.into_f64()),
             Part::Regions => group.with_regions(reader.labels(input)?),
+            Part::Names => group.with_names(reader.names(input)?),
             Part::Precision => {
                 let fits = |rows, _| group.check_entries("the precision's rows", rows);
                 let precision = reader.sparse(input, &fits)?;
@@ -165,7 +185,18 @@ async fn send_part(app: App, at: Names, part: Part, file: File) -> Reply {
     .await
 }
 
+async fn send_grid(app: App, at: Names, file: File) -> Reply {
+    file.decode(&app, move |service, reader, input| {
+        service.store.read(&at.session, |_| Ok(()))?;
+        let group = reader.grid(input, &at.group)?;
+        let change = service.store.put_grid(&at.session, &group, service.limits.groups)?;
+        changed(service, &at.session, &at.group, change)
+    })
+    .await
+}
+
 enum Value {
+    Names(Vec<String>),
     Vector(&'static str, Array1<f64>),
     Dense(Array2<f64>),
     Sparse(Sparse),
@@ -190,10 +221,12 @@ async fn read_part(app: App, at: Names, part: Part, accept: Accept) -> Reply {
             Part::Regions => (group.regions())
                 .map(|labels| Value::Vector("FIPNUM", labels.iter().map(|&l| l as f64).collect())),
             Part::Precision => group.precision().cloned().map(Value::Sparse),
+            Part::Names => group.names().map(|names| Value::Names(names.into())),
         };
         Ok(value.expect("the part was loaded"))
     });
     match value.await? {
+        Value::Names(names) => accept.choose(&[Format::Json]).map(|_| Json(names).into_response()),
         Value::Vector(name, values) => accept.dense(values.insert_axis(Axis(1)), Some(name)).await,
         Value::Dense(values) => accept.dense(values, None).await,
         Value::Sparse(matrix) => accept.sparse(matrix).await,

@@ -6,11 +6,13 @@ mod arrays;
 mod assimilate;
 mod ensembles;
 mod fits;
+mod forecasts;
 mod forms;
 mod groups;
 mod observations;
 mod sessions;
 pub(super) mod system;
+mod uploads;
 
 use axum::Json;
 use axum::http::StatusCode;
@@ -25,6 +27,7 @@ pub(super) fn add(routes: &mut Routes) {
     observations::add(routes);
     ensembles::add(routes);
     arrays::add(routes);
+    forecasts::add(routes);
     analyses::add(routes);
     fits::add(routes);
     assimilate::add(routes);

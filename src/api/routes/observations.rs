@@ -13,9 +13,13 @@ use crate::api::http::names::{Names, Query};
 use crate::api::http::paging::Paging;
 use crate::api::{App, Content, Operation, Reply, Routes, Service};
 use crate::formats::{self, Dialect, Format, Observations};
+use crate::model::Relation;
 use crate::store::{self, Change, Part, Scope, SetPart};
 
 const TABLE: &str = "key,value,std\nWOPR:PROD1@90,210,10\nWOPR:PROD1@180,185,10\n";
+
+const ERT: &str = "SUMMARY_OBSERVATION A { KEY = WOPR:PROD1; DAYS = 90; VALUE = 210; ERROR = 10; };
+SUMMARY_OBSERVATION B { KEY = WOPR:PROD1; DAYS = 180; VALUE = 185; ERROR = 10; };\n";
 
 pub(super) fn add(routes: &mut Routes) {
     let operation =
@@ -24,12 +28,24 @@ pub(super) fn add(routes: &mut Routes) {
 
     let path = "S/observations/{set}";
     let operation = Operation::post(path, "send_observations", "Send an observation set");
-    let body = Content::json::<Observations>().or_table(TABLE);
+    let body =
+        Content::json::<Observations>().or_table(TABLE).or_text(Format::Ert.media_type(), ERT);
+    let body = forms::or_any(forms::or_xlsx(body)).or_binary(
+        Format::Tar.media_type(),
+        "tar, of the observations and then the files that they name",
+    );
     routes.add(operation.query::<Dialect>().body(body).stores::<SetView>(), send);
     let operation = Operation::get(path, "get_observations", "Read an observation set");
     routes.add(operation.gives(Content::json::<SetValues>().or_table(TABLE)), read);
     let text = "Delete an observation set\nEvery ensemble's responses to it go too.";
     routes.add(Operation::delete(path, "delete_observations", text), delete);
+
+    let text = "Locate a set's observations\nA table of wells places each observation that has no \
+                location at the well that its key names.";
+    let operation =
+        Operation::post("S/observations/{set}/wells", "send_wells", text).query::<Dialect>();
+    let body = forms::or_any(forms::or_xlsx(Content::default().or_table("well,x,y\nPROD1,1,0\n")));
+    routes.add(operation.body(body).stores::<SetView>(), send_wells);
 
     let matrices = [
         (
@@ -91,6 +107,9 @@ struct SetValues {
     keys: Option<Vec<String>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     locations: Option<Vec<Vec<Option<f64>>>>,
+    /// If any observation is an inequality.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    relations: Option<Vec<Relation>>,
 }
 
 fn view(scope: &Scope, name: &str) -> store::Result<SetView> {
@@ -125,7 +144,16 @@ async fn send(app: App, at: Names, file: File) -> Reply {
     file.decode(&app, move |service, reader, input| {
         service.store.read(&at.session, |_| Ok(()))?;
         let set = reader.observations(input, &at.set)?;
-        changed(service, &at, service.store.put_set(&at.session, &set)?)
+        changed(service, &at, service.store.put_set(&at.session, &set, None)?)
+    })
+    .await
+}
+
+async fn send_wells(app: App, at: Names, file: File) -> Reply {
+    file.decode(&app, move |service, reader, input| {
+        let (seen, set) = service.store.load_set(&at.session, &at.set)?;
+        let set = reader.locate(input, set)?;
+        changed(service, &at, service.store.put_set(&at.session, &set, Some(&seen))?)
     })
     .await
 }
@@ -143,7 +171,8 @@ async fn read(app: App, at: Names, accept: Accept) -> Reply {
         let (values, std, keys) =
             (set.values().into(), set.std().into(), set.keys().map(Vec::from));
         let locations = set.locations().map(|places| formats::to_rows(places)).transpose()?;
-        Ok(Json(SetValues { values, std, keys, locations }).into_response())
+        let relations = set.relations().map(Vec::from);
+        Ok(Json(SetValues { values, std, keys, locations, relations }).into_response())
     })
     .await
 }

@@ -32,8 +32,9 @@ pub(super) fn add(routes: &mut Routes) {
 struct NewSession {
     #[schema(min_length = 1, max_length = 128)]
     name: String,
+    /// If this is left out, they are added later, and a session of this name will do as it is.
     #[schema(min_items = 1)]
-    groups: Vec<GroupSpec>,
+    groups: Option<Vec<GroupSpec>>,
 }
 
 /// A named study.
@@ -72,7 +73,7 @@ async fn create(app: App, Extension(grant): Extension<Grant>, body: Document) ->
     app.blocking(move |service| {
         let NewSession { name, groups } = body.parse()?;
         grant.check_session(&name)?;
-        check_groups(&groups, &service.limits)?;
+        check_groups(groups.as_deref().unwrap_or_default(), &service.limits)?;
         let (change, session) = service.store.create_session(Session::new(name, groups)?)?;
         Ok(stored(change, SessionView::from(session)))
     })

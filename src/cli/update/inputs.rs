@@ -99,9 +99,10 @@ impl Files<'_> {
     fn members(&self, path: &str, name: &str) -> Outcome<(Spool, Option<Vec<u32>>)> {
         let mut file = tempfile::tempfile_in(self.scratch).map_err(spool::failed)?;
         if !pattern::is_pattern(path) {
-            let Layout { rows, columns, dtype, members } = self.read(path, |reader, input| {
-                reader.stream(input, name, &|_, _| Ok(()), &mut file)
-            })?;
+            let Layout { rows, columns, dtype, members, .. } = self
+                .read(path, |reader, input| {
+                    reader.stream(input, name, &|_, _| Ok(()), &mut file)
+                })?;
             return Ok((Spool { file, shape: (rows, columns), dtype, by_member: false }, members));
         }
         let (paths, mut first) = (pattern::expand(path)?, None);

@@ -1,17 +1,20 @@
 //! A table that is an array: a row per parameter and a column per member.
 
+use std::collections::HashSet;
 use std::io::Write;
 
-use super::header::{Role, is_note, member_id, member_ids, role_of};
+use super::header::{Role, is_note, role_of};
+use super::ids::{member_id, member_ids};
 use super::rows::{Row, Table};
 use crate::formats::io::quoted;
 use crate::formats::layout::{Check, Layout, Limits, RowWriter};
+use crate::formats::names::{Selection, check_names};
 use crate::model::{Result, fail};
 
 /// Names of a first column that labels the rows.
 const LABELS: [&str; 6] = ["", "cell", "index", "row", "parameter", "id"];
 
-fn names_labels(cell: &str) -> bool {
+pub(super) fn names_labels(cell: &str) -> bool {
     role_of(cell) == Some(Role::Key) || LABELS.iter().any(|name| cell.eq_ignore_ascii_case(name))
 }
 
@@ -54,14 +57,28 @@ pub(in crate::formats) fn stream(
     out: &mut dyn Write,
 ) -> Result<Layout> {
     let header = take_top(&mut table)?;
-    let Some(first) = table.next()? else { fail!(Malformed, "the table has a header and no rows") };
-    let width = header.as_ref().map_or(first.len(), Row::width);
+    by_columns(&mut table, header.as_ref(), None, limits, check, out)
+}
+
+/// With a `selection`, labels that are not numbers are names, and choose the rows.
+pub(super) fn by_columns(
+    table: &mut Table,
+    header: Option<&Row>,
+    selection: Option<&Selection>,
+    limits: Limits,
+    check: Check,
+    out: &mut dyn Write,
+) -> Result<Layout> {
+    let Some(first) = table.next()? else {
+        fail!(Incomplete, "the table has a header and no rows")
+    };
+    let width = header.map_or(first.len(), Row::width);
     let labelled = width > 1
-        && (header.as_ref().is_some_and(|header| names_labels(header.cell(0)))
+        && (header.is_some_and(|header| names_labels(header.cell(0)))
             || table.ahead.iter().chain([&first]).all(|row| !table.numbers.accepts(row.cell(0))));
     let mut columns: Vec<_> = (usize::from(labelled)..width).collect();
     let mut members = None;
-    if let Some(header) = &header {
+    if let Some(header) = header {
         check_is_array(header)?;
         columns.retain(|&column| !is_note(header.cell(column)));
         if let Some(ids) = member_ids(header, &columns)? {
@@ -74,17 +91,28 @@ pub(in crate::formats) fn stream(
 
     let (mut out, mut values) = (RowWriter::new(out, limits), Vec::new());
     let (mut next, mut last_index, mut last_column_used) = (Some(first.clone()), None, false);
+    let selection = selection.filter(|_| labelled && !table.numbers.accepts(first.cell(0)));
+    let (mut names, mut skipped) = (Vec::new(), Vec::new());
     while let Some(row) = next {
-        row.check_width(width, width, header.as_ref().unwrap_or(&first))?;
+        row.check_width(width, width, header.unwrap_or(&first))?;
         if labelled && let Ok(index) = row.cell(0).parse::<i64>() {
             check_rises(&row, last_index.replace(index), index)?;
         }
         last_column_used |= !row.cell(width - 1).is_empty();
-        values.clear();
-        for &column in &columns {
-            values.push(table.number(&row, column)?);
+        let name = row.text(0);
+        let is_word =
+            |cell: &str| cell.starts_with(char::is_alphabetic) && !table.numbers.accepts(cell);
+        if selection.is_some() && matches!(columns[..], [column] if is_word(row.cell(column))) {
+            skipped.push(name.to_owned());
+        } else if selection.is_none_or(|selection| selection.takes(name)) {
+            names.extend(selection.map(|_| name.to_owned()));
+            values.clear();
+            for &column in &columns {
+                values.push(table.number(&row, column)?);
+            }
+            out.push(&values)?;
         }
-        out.push(&values)?;
+        limits.check_memory("the names", names.len() + skipped.len(), 64 + name.len())?;
         next = table.next()?;
     }
     if header.is_none() && !last_column_used {
@@ -102,11 +130,20 @@ pub(in crate::formats) fn stream(
             );
         } else if header.is_none() && first.cells().map(member_id).eq((0..width as u32).map(Some)) {
             error.detail +=
-                &format!("; if line {} is a header, write member_0, member_1, ...", first.line);
+                &format!("; if line {} is a header, write member_0, member_1, ... or set the option header to yes", first.line);
         }
         error
     })?;
-    Ok(Layout { members, ..layout })
+    Ok(Layout { members, names: as_names(names)?, skipped, ..layout })
+}
+
+/// Labels that mostly repeat, as `PERMX` on each of a field's rows, name nothing.
+fn as_names(labels: Vec<String>) -> Result<Option<Vec<String>>> {
+    let distinct = labels.iter().collect::<HashSet<_>>().len();
+    if 2 * distinct <= labels.len() || labels.iter().any(String::is_empty) {
+        return Ok(None);
+    }
+    check_names(&labels).map(|()| Some(labels))
 }
 
 /// A time or a member's number must not be taken for a member's values.

@@ -1,13 +1,25 @@
 //! CSV and TSV, as scripts, spreadsheets and people write them.
 
 mod array;
+mod errors;
+mod found;
 mod header;
+mod ids;
+mod naming;
 mod numbers;
 mod observations;
+mod parameters;
 mod responses;
 mod rows;
+mod units;
+mod wells;
 
 pub(super) use array::stream;
+pub(super) use found::Simulated;
+pub(super) use ids::BASE;
+pub(super) use naming::length;
 pub(super) use observations::observations;
-pub(super) use responses::responses;
+pub(super) use parameters::Parameters;
+pub(super) use responses::{forecasts, responses};
 pub(super) use rows::Table;
+pub(super) use wells::locate;

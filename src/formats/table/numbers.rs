@@ -22,6 +22,15 @@ impl Numbers {
         Self { mark: given, grouped: given.is_some(), usual }
     }
 
+    /// A workbook's numbers have points, but 1,250 in a cell of text is still unclear.
+    pub fn of_sheet() -> Self {
+        Self { mark: Some(Decimal::Point), grouped: false, usual: Decimal::Point }
+    }
+
+    pub fn has_decimal_comma(&self) -> bool {
+        self.mark == Some(Decimal::Comma)
+    }
+
     /// Takes note of a cell that can be read with only one of the marks.
     pub fn learn(&mut self, cell: &str) {
         let cell = cell.trim_end_matches(['%', ' ']);

@@ -1,28 +1,36 @@
-//! A table of observations: long, with a row for each, or wide, with a row per time.
+//! A table of observations: long, with a row for each, or wide, with a row per time or well.
 
 use std::collections::HashMap;
 
-use super::header::{Header, Role, TOP};
+use super::errors::uncertainty;
+use super::header::{Header, Role, plain};
+use super::naming::title;
 use super::rows::{Row, Table};
+use crate::formats::choice::among;
 use crate::formats::io::quoted;
 use crate::formats::keys::{self, Stamp};
-use crate::formats::observations::{Amounts, Observations, Uncertainty};
+use crate::formats::names::Selection;
+use crate::formats::observations::Datum;
 use crate::formats::text::check_decoded;
 use crate::formats::time::Time;
 use crate::formats::{Dialect, Limits};
-use crate::model::{Error, Result, fail};
+use crate::model::{Error, Relation, Result, fail};
 
-/// About what one observation takes in memory while it is read, less its key.
-const OBSERVATION_BYTES: usize = 256;
+/// A column of values, and that of their standard deviations.
+#[derive(Clone, Copy)]
+struct Series {
+    value: usize,
+    std: Option<usize>,
+}
 
-struct Builder<'a> {
+struct Builder<'a, 'b> {
+    table: Table<'b>,
+    header: &'a Header,
     defaults: &'a Dialect,
+    selection: Selection,
     limits: Limits,
     bytes: usize,
-    values: Vec<f64>,
-    std: Vec<Option<f64>>,
-    keys: Vec<String>,
-    locations: Vec<Option<Vec<Option<f64>>>>,
+    data: Vec<Datum>,
     lines: HashMap<(String, Stamp), u64>,
 }
 
@@ -30,45 +38,74 @@ pub(in crate::formats) fn observations(
     mut table: Table,
     defaults: &Dialect,
     limits: Limits,
-) -> Result<Observations> {
-    let top = || table.ahead.iter().take(TOP).map(Header::of);
-    let is_long = |header: Header| header.has(Role::Value) && header.roles.len() > 1;
-    let is_wide = |h: Header| h.has_times() && !h.has(Role::Key) && !h.others().is_empty();
-    let lone = |header: Header| header.has(Role::Value);
-    let Some(at) = top()
-        .position(is_long)
-        .or_else(|| top().position(is_wide))
-        .or_else(|| top().position(lone))
-    else {
-        fail!(
+) -> Result<Vec<Datum>> {
+    let header = &take_header(&mut table, defaults)?;
+    header.check_roles_differ()?;
+    let (others, wide) = (header.others(), wide_series(header, &table));
+    let (selection, (bytes, data, lines)) =
+        (Selection::of(defaults.keys.as_deref()), Default::default());
+    let mut builder = Builder { table, header, defaults, selection, limits, bytes, data, lines };
+    while let Some(row) = header.next(&mut builder.table)? {
+        let [date, time] = header.times(&mut builder.table, &row)?;
+        match header.column(Role::Value) {
+            Some(value) => {
+                check_unused(&builder.table, header, &others, &row)?;
+                builder.add_long(
+                    &row,
+                    Series { value, std: header.column(Role::Std) },
+                    date.or(time),
+                )?;
+            }
+            None => {
+                wide.iter().try_for_each(|&series| builder.add_wide(&row, series, date.or(time)))?
+            }
+        }
+    }
+    Ok(builder.data)
+}
+
+fn take_header(table: &mut Table, options: &Dialect) -> Result<Header> {
+    if let Some(titles) = &options.columns {
+        table.ahead.push_front(Row::of_titles(titles));
+    }
+    let is_wide = |h: &Header| !h.has(Role::Key) && !h.others().is_empty();
+    let header = table
+        .take_described(|h| h.has(Role::Value) && h.roles.len() > 1)
+        .or_else(|| table.take_described(|h| h.has_times() && is_wide(h)))
+        .or_else(|| table.take_described(|h| h.naming.well.is_some() && is_wide(h)))
+        .or_else(|| table.take_described(|h| h.has(Role::Value)));
+    let is_pair =
+        |row: &Row| row.width() == 2 && row.cells().all(|cell| table.numbers.accepts(cell));
+    match header {
+        Some(header) => Ok(header),
+        None if table.ahead.iter().all(|row| row.comment || is_pair(row)) => fail!(
+            Ambiguous,
+            "the table has two columns of numbers and no header, as the OBS_FILE of ERT's \
+             GENERAL_OBSERVATION has; give the ERT file that names it, or set the option columns \
+             to value,std"
+        ),
+        None => fail!(
             Malformed,
             "the table has no header with a column called value; name the columns key, time, \
              value and std, or give a time column and one column per key"
-        );
-    };
-    let header = Header::of(&table.take_header(at));
-    header.check_roles_differ()?;
-    let (bytes, values, std, keys, locations, lines) = Default::default();
-    let mut builder = Builder { defaults, limits, bytes, values, std, keys, locations, lines };
-    let others = header.others();
-    while let Some(row) = header.next(&mut table)? {
-        let [date, time] = header.times(&mut table, &row)?;
-        match header.column(Role::Value) {
-            Some(column) => {
-                check_unused(&table, &header, &others, &row)?;
-                builder.add_long(&mut table, &header, &row, column, date.or(time))?;
-            }
-            None => builder.add_wide(&mut table, &header, &others, &row, date.or(time))?,
-        }
+        ),
     }
-    let Builder { values, std, keys, locations, .. } = builder;
-    Ok(Observations {
-        values,
-        std: Some(Amounts::Each(std)),
-        keys: Some(keys).filter(|keys| !keys.is_empty()),
-        locations: Some(locations),
-        ..Default::default()
-    })
+}
+
+/// In a wide table, `WOPR_error` holds the errors of `WOPR`.
+fn wide_series(header: &Header, table: &Table) -> Vec<Series> {
+    let all = header.naming.well.map_or_else(|| header.others(), |_| header.numeric_others(table));
+    let by_title: HashMap<_, _> =
+        all.iter().map(|&column| (title(header, column), column)).collect();
+    let error_of = |&column: &usize| {
+        let (name, ending) = title(header, column).rsplit_once(['_', ' '])?;
+        Some((*by_title.get(name).filter(|_| among("error err std sd", &plain(ending)))?, column))
+    };
+    let errors: HashMap<_, _> = all.iter().filter_map(error_of).collect();
+    let values = all.iter().copied().filter(|column| error_of(column).is_none()).collect();
+    let series =
+        |value| Series { value, std: errors.get(&value).copied().or(header.column(Role::Std)) };
+    header.naming.measured(header, values).into_iter().map(series).collect()
 }
 
 /// Columns of text are notes. A column of numbers with an unknown name is more likely misspelt.
@@ -88,118 +125,88 @@ fn check_unused(table: &Table, header: &Header, others: &[usize], row: &Row) -> 
     Ok(())
 }
 
-/// A cell's number if it has one, as a share if it is in per cent, and whether it is.
-fn amount(
-    table: &mut Table,
-    header: &Header,
-    row: &Row,
-    role: Role,
-) -> Result<Option<(f64, bool)>> {
-    let Some(column) = header.column(role) else { return Ok(None) };
-    let cell = row.cell(column);
-    let percent = cell.ends_with('%') || header.row.cell(column).contains('%');
-    let number = table.numbers.parse(cell.trim_end_matches('%').trim_end());
-    let number = number.map_err(|error| error.within(row.place(column)))?;
-    // Where the values are in per cent too, as a water cut may be, that is only their unit.
-    let unit = !cell.ends_with('%')
-        && role != Role::RelativeError
-        && header.column(Role::Value).is_some_and(|value| header.row.cell(value).contains('%'));
-    let percent = percent && !unit;
-    Ok((!number.is_nan()).then_some((if percent { number / 100.0 } else { number }, percent)))
-}
-
-fn uncertainty(table: &mut Table, header: &Header, row: &Row) -> Result<Uncertainty> {
-    let mut read = |role| amount(table, header, row, role);
-    let (error, relative, floor) =
-        (read(Role::Std)?, read(Role::RelativeError)?, read(Role::MinError)?);
-    if let (Some((_, true)), Some(column)) = (floor, header.column(Role::MinError)) {
-        fail!(
-            Ambiguous,
-            "{}: min_error is in the values' unit, not in per cent",
-            row.place(column)
-        );
-    }
-    let mut is_share = error.is_some_and(|(_, percent)| percent);
-    let [error, relative, mut floor] = [error, relative, floor].map(|amount| Some(amount?.0));
-    if let Some(column) = header.column(Role::ErrorMode) {
-        match row.cell(column).to_ascii_uppercase().as_str() {
-            "" => {}
-            "ABS" if !is_share => floor = Some(0.0),
-            "REL" => (is_share, floor) = (true, Some(0.0)),
-            "RELMIN" => is_share = true,
-            other => fail!(
-                InvalidValue,
-                "{}: the error mode {} does not fit; use ABS with a plain number, REL or RELMIN",
-                row.place(column),
-                quoted(other)
-            ),
-        }
-    }
-    Ok(match relative {
-        None if is_share => Uncertainty { absolute: None, relative: error, floor },
-        _ => Uncertainty { absolute: error, relative, floor },
+fn relation_named(text: &str) -> Option<Relation> {
+    Some(match (text, &*plain(text)) {
+        ("<" | "<=" | "≤", _) | (_, "atmost" | "lessthan" | "max") => Relation::AtMost,
+        (">" | ">=" | "≥", _) | (_, "atleast" | "greaterthan" | "min") => Relation::AtLeast,
+        ("" | "=" | "==", _) | (_, "equal" | "equals") => Relation::Equal,
+        _ => return None,
     })
 }
 
-impl Builder<'_> {
-    fn add_long(
-        &mut self,
-        table: &mut Table,
-        header: &Header,
-        row: &Row,
-        column: usize,
-        time: Option<Time>,
-    ) -> Result<()> {
-        match header.column(Role::Key) {
-            Some(column) => self.add_key(row.text(column), time, row, column)?,
-            None if header.has_times() => fail!(
+impl Builder<'_, '_> {
+    /// A value, and its relation from a sign in front of it or from the row's column.
+    fn measurement(&mut self, row: &Row, column: usize) -> Result<(f64, Relation)> {
+        let cell = row.cell(column);
+        let number = cell.trim_start_matches(['<', '>', '=', '≤', '≥']);
+        let sign = &cell[..cell.len() - number.len()];
+        let (place, word) =
+            self.header.column(Role::Relation).map_or((column, ""), |at| (at, row.text(at)));
+        let relation = match [sign, word].map(relation_named) {
+            [Some(_), Some(stated)] if sign.is_empty() => stated,
+            [Some(signed), Some(stated)] if word.is_empty() || signed == stated => signed,
+            _ => fail!(
+                InvalidValue,
+                "{}: the relation {} is not clear; write one of equal, at_most and at_least",
+                row.place(place),
+                quoted(format!("{word} {sign}").trim())
+            ),
+        };
+        let value = self.table.numbers.parse(number.trim_start());
+        Ok((value.map_err(|error| error.within(row.place(column)))?, relation))
+    }
+
+    fn add_long(&mut self, row: &Row, series: Series, time: Option<Time>) -> Result<()> {
+        let (header, naming) = (self.header, &self.header.naming);
+        let key = if naming.names_rows(header) {
+            let name = naming.names(&mut self.table, row, None)?.swap_remove(0);
+            let Some(key) = self.key(&name, time, row, naming.column())? else { return Ok(()) };
+            Some(key)
+        } else if header.has_times() {
+            fail!(
                 MissingInput,
                 "{}: the table has times but no column called key",
                 header.row.place(0)
-            ),
-            None => {}
-        }
-        let mut place = Vec::new();
-        for axis in 0..4 {
-            if let Some(column) = header.column(Role::Axis(axis)) {
-                place.resize(axis, None);
-                place.push(Some(table.number(row, column)?));
-            }
-        }
-        self.locations.push(Some(place).filter(|place| !place.is_empty()));
-        let value = table.number(row, column)?;
+            );
+        } else {
+            None
+        };
+        let (value, relation) = self.measurement(row, series.value)?;
         if !value.is_finite() {
             fail!(
                 InvalidValue,
                 "{}: the value is {}; give a number or remove the row",
-                row.place(column),
-                quoted(row.cell(column))
+                row.place(series.value),
+                quoted(row.cell(series.value))
             );
         }
-        let error_column = header.column(Role::Std).or(header.column(Role::RelativeError));
-        self.add_value(value, uncertainty(table, header, row)?, row, error_column.unwrap_or(column))
+        self.add(row, series, Datum { key, value, std: f64::NAN, relation, place: Vec::new() })
     }
 
-    fn add_wide(
-        &mut self,
-        table: &mut Table,
-        header: &Header,
-        series: &[usize],
-        row: &Row,
-        time: Option<Time>,
-    ) -> Result<()> {
-        let uncertainty = uncertainty(table, header, row)?;
-        for &column in series {
-            let value = table.number(row, column)?;
-            if !value.is_nan() {
-                self.add_key(header.row.text(column), time, row, column)?;
-                self.add_value(value, uncertainty, row, column)?;
-            }
+    fn add_wide(&mut self, row: &Row, series: Series, time: Option<Time>) -> Result<()> {
+        let (header, (value, relation)) = (self.header, self.measurement(row, series.value)?);
+        if value.is_nan() {
+            return Ok(());
         }
-        Ok(())
+        let name = match header.naming.well {
+            Some(_) => header
+                .naming
+                .names(&mut self.table, row, Some(title(header, series.value)))?
+                .swap_remove(0),
+            None => header.row.text(series.value).to_owned(),
+        };
+        let key @ Some(_) = self.key(&name, time, row, series.value)? else { return Ok(()) };
+        self.add(row, series, Datum { key, value, std: f64::NAN, relation, place: Vec::new() })
     }
 
-    fn add_key(&mut self, text: &str, time: Option<Time>, row: &Row, column: usize) -> Result<()> {
+    /// `None` if the option `keys` leaves it out.
+    fn key(
+        &mut self,
+        text: &str,
+        time: Option<Time>,
+        row: &Row,
+        column: usize,
+    ) -> Result<Option<String>> {
         if text.is_empty() {
             fail!(MissingInput, "{}: the key is empty", row.place(column));
         }
@@ -212,6 +219,9 @@ impl Builder<'_> {
             );
         }
         let (name, time) = time.map_or_else(|| keys::split(text), |time| (text, Some(time)));
+        if !self.selection.takes(name) {
+            return Ok(None);
+        }
         let key = keys::join(name, time);
         if let Some(first) = self.lines.insert((name.to_owned(), Stamp::of(time)), row.line) {
             fail!(
@@ -220,26 +230,26 @@ impl Builder<'_> {
                 row.place(column)
             );
         }
-        self.bytes += 2 * key.len();
-        self.keys.push(key);
-        Ok(())
+        Ok(Some(key))
     }
 
-    fn add_value(
-        &mut self,
-        value: f64,
-        error: Uncertainty,
-        row: &Row,
-        column: usize,
-    ) -> Result<()> {
-        let std = error.std(value, self.defaults).map_err(|error| {
-            let label =
-                self.keys.last().map_or_else(|| self.values.len().to_string(), String::clone);
+    /// Adds a datum, with the error and the place that its row gives it.
+    fn add(&mut self, row: &Row, series: Series, mut datum: Datum) -> Result<()> {
+        let header = self.header;
+        for axis in 0..4 {
+            if let Some(column) = header.column(Role::Axis(axis)) {
+                datum.place.resize(axis, None);
+                datum.place.push(Some(self.table.number(row, column)?));
+            }
+        }
+        let error = uncertainty(&mut self.table, header, row, series.value, series.std)?;
+        datum.std = error.std(datum.value, self.defaults).map_err(|error| {
+            let column = series.std.or(header.column(Role::RelativeError)).unwrap_or(series.value);
+            let label = datum.key.clone().unwrap_or_else(|| self.data.len().to_string());
             Error::new(error.fault, format!("{}: observation {label} {error}", row.place(column)))
         })?;
-        self.values.push(value);
-        self.std.push(Some(std));
-        self.bytes += OBSERVATION_BYTES;
+        self.bytes += datum.bytes();
+        self.data.push(datum);
         self.limits.check_memory("the observations", self.bytes, 1)
     }
 }

@@ -1,38 +1,45 @@
-//! A table of responses, matched to the observations by key and time.
+//! A table of simulated values, taken by key and time: responses, or forecasts.
 //!
 //! Rows and columns for which there is no observation are passed over: a simulator reports much
 //! more than was measured.
 
-use std::collections::BTreeMap;
-
-use ndarray::Array2;
-
 use super::array::take_top;
-use super::header::{Header, Role, TOP, member_id, member_ids};
+use super::found::{Found, Simulated};
+use super::header::{Header, Role, TOP};
+use super::ids::{Evidence, id_column, id_in, is_id_title, member_id, member_ids};
+use super::naming::{Naming, title};
 use super::rows::{Row, Table};
 use crate::formats::Limits;
-use crate::formats::io::quoted;
-use crate::formats::keys::{self, Index};
+use crate::formats::keys::{self, Catalogue, Index, Rows};
 use crate::formats::time::Time;
-use crate::model::{Dtype, ObservationSet, Result, fail};
+use crate::model::{Error, Fault, ObservationSet, Result, fail};
 
-/// One row per observation, and the columns' member ids if the table gives them.
-type Responses = (Array2<f64>, Option<Vec<u32>>);
+/// A series, and the time that its name came with.
+type Key = (usize, Option<Time>);
+
+/// What says which series a value belongs to.
+enum Source {
+    Row,
+    Title(Key),
+    /// The column's title, at the row's well.
+    Both(String),
+}
 
 /// A column of values, and what its header says of them.
 struct Column {
     at: usize,
     member: Option<u32>,
-    key: Option<(usize, Option<Time>)>,
+    source: Source,
 }
 
 /// Where a table has its keys, members and values.
 struct Plan {
     header: Option<Header>,
-    key: Option<usize>,
-    member: Option<usize>,
+    naming: Naming,
+    /// A column of ids.
+    member: Option<(usize, Evidence)>,
     values: Vec<Column>,
-    /// Whether the members' numbers are their ids, and not only their places.
+    /// Whether the columns' numbers are members' ids, and not only their places.
     named: bool,
 }
 
@@ -41,72 +48,117 @@ pub(in crate::formats) fn responses(
     table: &mut Table,
     set: &ObservationSet,
     limits: Limits,
-) -> Result<Option<Responses>> {
+) -> Result<Option<Simulated>> {
+    check_begun(table)?;
     let Some(keys) = set.keys() else { return Ok(None) };
-    let index = Index::new(keys)?;
-    let Some(plan) = Plan::find(table, &index)? else { return Ok(None) };
-    let mut found = Found { keys, limits, members: BTreeMap::new(), latest: None, example: None };
-    let (mut first, mut count) = (None, 0);
-    while let Some(row) = match &plan.header {
-        Some(header) => header.next(table)?,
-        None => table.next()?,
-    } {
-        if plan.header.is_none() {
-            let first: &Row = first.get_or_insert_with(|| row.clone());
-            row.check_width(first.len(), first.len(), first)?;
-        }
-        plan.read(table, &index, (count, &row), &mut found)?;
-        count += 1;
+    let mut index = Index::new(keys)?;
+    let Some(plan) = Plan::for_observed(table, &mut index)? else { return Ok(None) };
+    let found = plan.read_all(table, &mut index, limits)?;
+    found.check_mentions(keys)?;
+    Ok(Some(plan.finish(found, keys.len())))
+}
+
+/// As [`responses`], for whatever keys the table has.
+pub(in crate::formats) fn forecasts(
+    table: &mut Table,
+    catalogue: &mut Catalogue,
+    limits: Limits,
+) -> Result<Option<Simulated>> {
+    check_begun(table)?;
+    let Some(plan) = Plan::for_any(table, catalogue)? else { return Ok(None) };
+    let found = plan.read_all(table, catalogue, limits)?;
+    catalogue.check_not_empty()?;
+    Ok(Some(plan.finish(found, catalogue.keys().len())))
+}
+
+/// A run that crashed at once leaves a header, and perhaps its units.
+fn check_begun(table: &Table) -> Result<()> {
+    let is_number = |cell: &str| !cell.is_empty() && table.numbers.accepts(cell);
+    let numbers = table.ahead.iter().any(|row| !row.comment && row.cells().any(is_number));
+    if !numbers && table.rows_left().is_some_and(|rows| rows <= 2) {
+        fail!(Incomplete, "the table has no numbers");
     }
-    found.finish(plan.named).map(Some)
+    Ok(())
+}
+
+fn keys_down(header: &Header) -> bool {
+    let has_members = header.row.cells().any(|cell| member_id(cell).is_some());
+    header.has(Role::Key) && (header.has(Role::Value) || header.has_times() || has_members)
+}
+
+/// A table with no column of keys, whose rows are named by well or by place.
+fn by_parts(header: &Header) -> bool {
+    match header.has(Role::Value) {
+        true => header.naming.names_rows(header),
+        false => header.naming.well.is_some() && !header.others().is_empty(),
+    }
 }
 
 impl Plan {
-    fn find(table: &mut Table, index: &Index) -> Result<Option<Self>> {
-        let top = || table.ahead.iter().take(TOP);
-        let is_key = |text: &str| index.series(keys::split(text).0).is_some();
-        let has_members = |h: &Header| h.row.cells().any(|cell| member_id(cell).is_some());
-        let keys_down = |h: Header| {
-            h.has(Role::Key) && (h.has(Role::Value) || h.has_times() || has_members(&h))
-        };
+    fn for_observed(table: &mut Table, index: &mut Index) -> Result<Option<Self>> {
+        if let Some(header) = table.take_described(keys_down) {
+            return Self::with_keys_down(header).map(Some);
+        }
         let keys_across = |row: &Row| {
-            (0..row.len()).any(|column| is_key(row.text(column)))
+            (0..row.len()).any(|column| index.find(keys::split(row.text(column)).0).is_some())
                 && row.cells().all(|cell| cell.is_empty() || !table.numbers.accepts(cell))
         };
-        if let Some(at) = top().map(Header::of).position(keys_down) {
-            let header = Header::of(&table.take_header(at));
-            let key = header.column(Role::Key);
-            return Self::with_keys_down(header, key).map(Some);
+        let across = table.ahead.iter().take(TOP).position(keys_across);
+        let of_wells =
+            |at: &usize| Header::described(&table.ahead[*at], table).naming.well.is_some();
+        if let Some(at) = across.filter(|at| !of_wells(at)) {
+            let header =
+                Header::of(&table.take_header(at)).with_dated_index(table).with_units(table);
+            let columns = (0..header.roles.len()).collect();
+            return Self::with_keys_across(header, columns, table, index).map(Some);
         }
-        if let Some(at) = top().position(keys_across) {
-            return Self::with_keys_across(Header::of(&table.take_header(at)), index).map(Some);
+        if let Some(header) = table.take_described(by_parts) {
+            return Self::with_parts(header, table).map(Some);
         }
         // Rows with a label are never taken in order: a label that is no key is a mistake.
         let labelled = |row: &Row| row.len() > 1 && !table.numbers.accepts(row.cell(0));
         if !table.ahead.iter().rfind(|row| !row.comment).is_some_and(labelled) {
             return Ok(None);
         }
+        let naming = Naming::keyed(Some(0));
         match take_top(table)? {
-            Some(header) => Self::with_keys_down(Header::of(&header), Some(0)).map(Some),
+            Some(header) => {
+                Self::with_keys_down(Header { naming, ..Header::of(&header) }).map(Some)
+            }
             None => {
-                let column = |at: usize| Column { at, member: Some(at as u32), key: None };
+                let column =
+                    |at: usize| Column { at, member: Some(at as u32), source: Source::Row };
                 let values = (1..table.ahead[0].len()).map(column).collect();
-                Ok(Some(Self { header: None, key: Some(0), member: None, values, named: false }))
+                Ok(Some(Self { header: None, naming, member: None, values, named: false }))
             }
         }
     }
 
+    fn for_any(table: &mut Table, catalogue: &mut Catalogue) -> Result<Option<Self>> {
+        if let Some(header) = table.take_described(keys_down) {
+            return Self::with_keys_down(header).map(Some);
+        }
+        if let Some(header) = table.take_described(by_parts) {
+            return Self::with_parts(header, table).map(Some);
+        }
+        let is_wide = |h: &Header| (h.has_times() || h.has(Role::Member)) && !h.others().is_empty();
+        let Some(header) = table.take_described(is_wide) else { return Ok(None) };
+        let id = Self::ids_across(&header, table).map(|(column, _)| column);
+        let mut columns = header.numeric_others(table);
+        columns.retain(|&column| Some(column) != id);
+        Self::with_keys_across(header, columns, table, catalogue).map(Some)
+    }
+
     /// A row per key and time, with one value or with a column per member.
-    fn with_keys_down(header: Header, key: Option<usize>) -> Result<Self> {
+    fn with_keys_down(header: Header) -> Result<Self> {
         header.check_roles_differ()?;
-        let member = header.column(Role::Member);
+        let member = header.column(Role::Member).map(|column| (column, Evidence::Title));
         let mut columns = header.others();
-        columns.retain(|&column| Some(column) != key);
+        columns.retain(|&column| ![header.naming.key, header.ensemble].contains(&Some(column)));
         let (columns, ids) = match header.column(Role::Value) {
             Some(column) => (vec![column], None),
             None => (columns.clone(), member_ids(&header.row, &columns)?),
         };
-        let named = member.is_some() || ids.is_some();
         if columns.is_empty() || member.is_some() && (columns.len() > 1 || ids.is_some()) {
             fail!(
                 Ambiguous,
@@ -116,145 +168,164 @@ impl Plan {
         }
         let column = |(place, at): (usize, usize)| {
             let id = ids.as_ref().map_or(place as u32, |ids| ids[place]);
-            Column { at, member: member.is_none().then_some(id), key: None }
+            Column { at, member: member.is_none().then_some(id), source: Source::Row }
         };
         let values = columns.into_iter().enumerate().map(column).collect();
-        Ok(Self { header: Some(header), key, member, values, named })
+        Ok(Self {
+            naming: header.naming.clone(),
+            header: Some(header),
+            member,
+            values,
+            named: ids.is_some(),
+        })
+    }
+
+    /// A row per well or point and time, with one value or with a column per vector.
+    fn with_parts(header: Header, table: &Table) -> Result<Self> {
+        if header.has(Role::Value) {
+            return Self::with_keys_down(header);
+        }
+        header.check_roles_differ()?;
+        let column =
+            |at| Column { at, member: None, source: Source::Both(title(&header, at).to_owned()) };
+        let columns = header.naming.measured(&header, header.numeric_others(table));
+        let values = columns.into_iter().map(column).collect();
+        let member = header.column(Role::Member).map(|column| (column, Evidence::Title));
+        Ok(Self {
+            naming: header.naming.clone(),
+            header: Some(header),
+            member,
+            values,
+            named: false,
+        })
     }
 
     /// A column per key, with a row per member, per time, or per both.
-    fn with_keys_across(mut header: Header, index: &Index) -> Result<Self> {
+    fn with_keys_across(
+        mut header: Header,
+        columns: Vec<usize>,
+        table: &Table,
+        rows: &mut dyn Rows,
+    ) -> Result<Self> {
         let column = |at: usize| {
             let (name, time) = keys::split(header.row.text(at));
-            Some(Column { at, member: None, key: Some((index.series(name)?, time)) })
+            Some(Column { at, member: None, source: Source::Title((rows.series(name)?, time)) })
         };
-        let values: Vec<_> = (0..header.roles.len()).filter_map(column).collect();
-        values.iter().for_each(|column| header.roles[column.at] = None);
+        let values: Vec<_> = columns.into_iter().filter_map(column).collect();
+        values.iter().for_each(|column| header.roles[column.at] = Some(Role::Part));
         header.check_roles_differ()?;
-        let member = header.column(Role::Member);
-        Ok(Self { header: Some(header), key: None, member, values, named: member.is_some() })
+        let member = Self::ids_across(&header, table);
+        Ok(Self { header: Some(header), naming: Naming::default(), member, values, named: false })
+    }
+
+    fn ids_across(header: &Header, table: &Table) -> Option<(usize, Evidence)> {
+        let firsts = Vec::from_iter(header.rows_ahead(table).take(2).map(|row| row.cell(0)));
+        match id_column(header, table) {
+            Some((column, evidence)) if evidence >= Evidence::Runs => Some((column, evidence)),
+            // Beside times, an index counts the rows, unless it stays the same from one to the next.
+            found if header.has_times() => {
+                found.filter(|_| matches!(firsts[..], [first, second] if first == second))
+            }
+            // Rows that have names are never taken in order: a name that is no id is refused.
+            None if firsts.len() > 1
+                && header.roles[0].is_none()
+                && is_id_title(header.row.cell(0)) =>
+            {
+                Some((0, Evidence::Index))
+            }
+            found => found,
+        }
+    }
+
+    fn read_all(&self, table: &mut Table, rows: &mut dyn Rows, limits: Limits) -> Result<Found> {
+        let hint = self.header.as_ref().and_then(Header::ensemble_hint);
+        let mut found = Found::new(limits, hint);
+        match self.read_rows(table, rows, &mut found) {
+            Err(error) if error.fault == Fault::Malformed && table.was_cut() => {
+                Err(Error::new(Fault::Incomplete, format!("the table is cut short: {error}")))
+            }
+            Ok(0) => fail!(Incomplete, "the table has a header and no rows"),
+            result => result.map(|_| found),
+        }
+    }
+
+    fn read_rows(&self, table: &mut Table, rows: &mut dyn Rows, found: &mut Found) -> Result<u32> {
+        let (mut first, mut count) = (None, 0);
+        while let Some(row) = match &self.header {
+            Some(header) => header.next(table)?,
+            None => table.next()?,
+        } {
+            if self.header.is_none() {
+                let first: &Row = first.get_or_insert_with(|| row.clone());
+                row.check_width(first.len(), first.len(), first)?;
+            }
+            let timeless = self.header.as_ref().is_some_and(|header| !header.has_times());
+            let member = match (self.member, self.values.first().map(|column| &column.source)) {
+                (Some((column, _)), _) => id_in(&row, column)?,
+                // With keys across and nothing to tell the rows apart, each row is a member.
+                (None, Some(Source::Title(_))) if timeless => count,
+                (None, _) => 0,
+            };
+            self.read(table, rows, &row, member, found)?;
+            count += 1;
+        }
+        Ok(count)
     }
 
     fn read(
         &self,
         table: &mut Table,
-        index: &Index,
-        (number, row): (u32, &Row),
+        rows: &mut dyn Rows,
+        row: &Row,
+        member: u32,
         found: &mut Found,
     ) -> Result<()> {
-        let member = match self.member.map(|column| (column, member_id(row.cell(column)))) {
-            Some((column, None)) => {
-                fail!(
-                    InvalidValue,
-                    "{}: {} is not a member's id",
-                    row.place(column),
-                    quoted(row.cell(column))
-                )
-            }
-            Some((_, id)) => id,
-            // With keys across and nothing to tell the rows apart, each row is a member.
-            None => self
-                .header
-                .as_ref()
-                .filter(|h| self.key.is_none() && !h.has_times())
-                .map(|_| number),
-        };
         let times =
             self.header.as_ref().map_or(Ok([None; 2]), |header| header.times(table, row))?;
-        let key = self.key.map(|column| keys::split(row.text(column)));
-        if let Some((name, own)) = key {
-            found.example.get_or_insert_with(|| keys::join(name, own.or(times[0]).or(times[1])));
-        }
-        let key = key.and_then(|(name, time)| Some((index.series(name)?, time)));
+        let mut of_row = None;
         for column in &self.values {
             // A member is known even if nothing of it matches, as after a crash.
-            let member = column.member.or(member).unwrap_or(0);
-            found.admit(member)?;
-            let Some((series, own)) = column.key.or(key) else { continue };
+            let member = column.member.unwrap_or(member);
+            found.admit(member, rows.keys().len())?;
+            let mut look_up = |title| -> Result<Option<Key>> {
+                let names = self.naming.names(table, row, title)?;
+                found.note_name(&names[0], times);
+                let mut parts = names.iter().map(|name| keys::split(name));
+                Ok(parts.find_map(|(name, time)| Some((rows.series(name)?, time))))
+            };
+            let key = match (&column.source, of_row) {
+                (Source::Title(key), _) => Some(*key),
+                (Source::Both(title), _) => look_up(Some(title))?,
+                (Source::Row, Some(key)) => key,
+                (Source::Row, None) => *of_row.insert(look_up(None)?),
+            };
+            let Some((series, own)) = key else { continue };
             let stated = if own.is_some() { [own, None] } else { times };
-            let mut candidates = stated.into_iter().flatten().map(Some).chain([None]);
-            found.note(stated);
-            if let Some(observation) = candidates.find_map(|time| index.row(series, time)) {
+            found.note_times(stated);
+            if let Some(at) = rows.row(series, stated)? {
+                let place = if matches!(column.source, Source::Row) {
+                    self.naming.column()
+                } else {
+                    column.at
+                };
                 let value = table.number(row, column.at)?;
-                found.put(member, observation, value, row, self.key.unwrap_or(column.at))?;
+                found.put(member, at, value, row.line).map_err(|error| {
+                    Error::new(
+                        error.fault,
+                        format!("{}: {} {error}", row.place(place), rows.keys()[at]),
+                    )
+                })?;
             }
         }
         Ok(())
     }
-}
 
-struct Found<'a> {
-    keys: &'a [String],
-    limits: Limits,
-    /// Each member's values, with the line that gave each, or 0.
-    members: BTreeMap<u32, Vec<(f64, u64)>>,
-    /// The last number and the last date among the times.
-    latest: Option<[f64; 2]>,
-    /// The table's first key.
-    example: Option<String>,
-}
-
-impl Found<'_> {
-    fn admit(&mut self, member: u32) -> Result<()> {
-        if !self.members.contains_key(&member) {
-            let (rows, columns) = (self.keys.len(), self.members.len() + 1);
-            self.limits.check_array(rows, columns, Dtype::F64)?;
-            self.limits.check_memory("the responses", rows * columns, 24)?;
-            self.members.insert(member, vec![(f64::NAN, 0); rows]);
-        }
-        Ok(())
-    }
-
-    fn note(&mut self, times: [Option<Time>; 2]) {
-        for time in times.into_iter().flatten() {
-            let latest = &mut self.latest.get_or_insert([f64::NAN; 2])[usize::from(time.is_date())];
-            *latest = latest.max(time.position());
-        }
-    }
-
-    fn put(&mut self, member: u32, at: usize, value: f64, row: &Row, column: usize) -> Result<()> {
-        let slot = &mut self.members.get_mut(&member).expect("admitted")[at];
-        if slot.1 != 0 {
-            fail!(
-                Ambiguous,
-                "{}: {} is given again for the same member, after line {}; keep one, or add a \
-                 column called member or time",
-                row.place(column),
-                self.keys[at],
-                slot.1
-            );
-        }
-        *slot = (value, row.line);
-        Ok(())
-    }
-
-    /// An observation that the table never mentions is a mistake in a key or a time, unless the
-    /// table is of a single run that stopped before then.
-    fn finish(self, named: bool) -> Result<Responses> {
-        let columns: Vec<_> = self.members.values().collect();
-        let mentioned = |at: usize| columns.iter().any(|column| column[at].1 != 0);
-        let after_the_end = |at: usize| match (keys::split(&self.keys[at]).1, self.latest) {
-            (Some(time), Some(latest)) => time.position() > latest[usize::from(time.is_date())],
-            _ => false,
-        };
-        let started = (0..self.keys.len()).any(mentioned);
-        let excused = |at: usize| columns.len() == 1 && started && after_the_end(at);
-        let lacking: Vec<_> =
-            (0..self.keys.len()).filter(|&at| !mentioned(at) && !excused(at)).collect();
-        if let Some(&at) = lacking.first() {
-            let example = self.example.map(|key| format!(" (its first is {})", quoted(&key)));
-            fail!(
-                MissingInput,
-                "the table has no response for {} of the {} observations, such as {}; check its keys \
-                 and times{}, or write NaN for what is missing",
-                lacking.len(),
-                self.keys.len(),
-                self.keys[at],
-                example.unwrap_or_default()
-            );
-        }
-        let values =
-            Array2::from_shape_fn((self.keys.len(), columns.len()), |(i, j)| columns[j][i].0);
-        Ok((values, named.then(|| self.members.keys().copied().collect())))
+    /// An index or a run's number in the file of a single run need not be its id.
+    fn finish(&self, found: Found, rows: usize) -> Simulated {
+        let (values, ids) = found.finish(rows);
+        let named = self
+            .member
+            .map_or(self.named, |(_, evidence)| evidence == Evidence::Title || ids.len() > 1);
+        Simulated { values, members: named.then_some(ids) }
     }
 }

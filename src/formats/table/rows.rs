@@ -1,16 +1,18 @@
 //! Splits a text into rows of cells, and finds out how the cells are written.
 
 use std::collections::VecDeque;
-use std::io::{Chain, Read};
+use std::io::{Chain, Cursor, Read};
 
 use csv::{ByteRecord, StringRecord};
 
 use super::numbers::Numbers;
 use crate::formats::Dialect;
-use crate::formats::dialect::DateOrder;
+use crate::formats::dialect::{DateOrder, Decimal};
+use crate::formats::form::TableForm;
 use crate::formats::io::{Leash, Leashed, quoted, read_failed};
 use crate::formats::text::{Text, decode, from_cell};
 use crate::formats::time::{Time, parse_date, proven_order};
+use crate::formats::xlsx::Sheet;
 use crate::model::{Error, Fault, Result, fail};
 
 /// Put after the text: a blank row, unless an open quote swallows it.
@@ -29,6 +31,11 @@ pub(super) struct Row {
 }
 
 impl Row {
+    /// A header that is not in the file, from names with commas between them.
+    pub fn of_titles(titles: &str) -> Self {
+        Self { line: 0, cells: titles.split(',').collect(), comment: false }
+    }
+
     /// Trimmed, and empty past the row's end.
     pub fn cell(&self, column: usize) -> &str {
         let padding = |c: char| c.is_whitespace() || matches!(c, '\x1a' | '\u{feff}' | '\u{200b}');
@@ -79,7 +86,14 @@ pub(in crate::formats) struct Table<'a> {
     csv: csv::Reader<Leashed<Chain<Text<'a>, &'static [u8]>>>,
     leash: Leash,
     record: ByteRecord,
-    spaced: bool,
+    delimiter: u8,
+    sheet: Option<String>,
+    /// Whether every row has been read, if only ahead.
+    ended: bool,
+    /// The line of the last row read, and then whether the text ended within that line.
+    last: (u64, bool),
+    /// The ensemble to read, and whether a row was of another, and of that.
+    ensemble: Option<(String, [bool; 2])>,
     /// The next rows, comments included.
     pub(super) ahead: VecDeque<Row>,
     /// Rows so far that had delimiters and nothing else.
@@ -91,16 +105,40 @@ pub(in crate::formats) struct Table<'a> {
 impl<'a> Table<'a> {
     pub fn open(text: Text<'a>, tabs: bool, dialect: &Dialect) -> Result<Self> {
         let delimiter = find_delimiter(&text, tabs, dialect);
+        Self::delimited(text, delimiter, dialect)
+    }
+
+    pub fn of_sheet(sheet: Sheet, dialect: &Dialect) -> Result<Self> {
+        let text = Text::open(Cursor::new(sheet.text), &Dialect::default())?;
+        let table = Self::delimited(text, b',', dialect)?;
+        Ok(Self { sheet: Some(sheet.name), numbers: Numbers::of_sheet(), ..table })
+    }
+
+    fn delimited(text: Text<'a>, delimiter: u8, dialect: &Dialect) -> Result<Self> {
         let leash = Leash::default();
         let csv = csv::ReaderBuilder::new()
             .has_headers(false)
             .flexible(true)
             .delimiter(delimiter)
             .from_reader(leash.hold(text.chain(END.as_bytes())));
-        let (record, ahead, empty_rows) = Default::default();
+        let (record, ahead, empty_rows, sheet, ended, last) = Default::default();
         let numbers = Numbers::new(dialect.decimal, delimiter);
-        let (spaced, order) = (delimiter == b' ', dialect.dates);
-        let mut table = Self { csv, leash, record, spaced, ahead, empty_rows, numbers, order };
+        let (ensemble, order) =
+            (dialect.ensemble.clone().map(|name| (name, [false; 2])), dialect.dates);
+        let mut table = Self {
+            csv,
+            leash,
+            record,
+            delimiter,
+            sheet,
+            ended,
+            last,
+            ensemble,
+            ahead,
+            empty_rows,
+            numbers,
+            order,
+        };
         let mut bytes = 0;
         while (bytes < LOOKAHEAD || table.ahead.len() < 4)
             && let Some(row) = table.read_row()?
@@ -115,7 +153,7 @@ impl<'a> Table<'a> {
             }
         }
         if table.ahead.is_empty() {
-            fail!(Malformed, "the table is empty");
+            fail!(Incomplete, "the table is empty");
         }
         Ok(table)
     }
@@ -134,18 +172,59 @@ impl<'a> Table<'a> {
                 );
             }
             let mut cells = StringRecord::with_capacity(bytes.len(), self.record.len());
-            let kept = self.record.iter().filter(|cell| !(self.spaced && cell.is_empty()));
+            let spaced = self.delimiter == b' ';
+            let kept = self.record.iter().filter(|cell| !(spaced && cell.is_empty()));
             kept.for_each(|cell| cells.push_field(&decode(cell)));
             let first = cells.get(0).unwrap_or_default().trim();
-            let comment =
-                first.starts_with("# ") || first == "#" && (self.spaced || cells.len() == 1);
+            let comment = first.starts_with("# ") || first == "#" && (spaced || cells.len() == 1);
             let row = Row { line: line - 1, cells, comment };
+            self.last.1 = row.line == self.last.0 + 1;
             if row.width() > 0 {
+                self.last.0 = row.line;
                 return Ok(Some(row));
             }
             self.empty_rows += usize::from(row.len() > 1);
         }
+        self.ended = true;
         Ok(None)
+    }
+
+    /// The number of rows still to come, if they have all been looked at.
+    pub(super) fn rows_left(&self) -> Option<usize> {
+        self.ended.then(|| self.ahead.iter().filter(|row| !row.comment).count())
+    }
+
+    /// Whether the row just taken was the last, and its line has no end.
+    pub(super) fn was_cut(&mut self) -> bool {
+        matches!(self.next(), Ok(None)) && self.last.1
+    }
+
+    /// Whether a row of this ensemble is to be read.
+    pub(super) fn choose_ensemble(&mut self, name: &str) -> bool {
+        self.ensemble.as_mut().is_none_or(|(wanted, seen)| {
+            seen[usize::from(wanted == name)] = true;
+            wanted == name
+        })
+    }
+
+    pub(super) fn check_ensemble_found(&self) -> Result<()> {
+        if let Some((name, [true, false])) = &self.ensemble {
+            fail!(UnknownName, "the table has no row of ensemble {}", quoted(name));
+        }
+        Ok(())
+    }
+
+    /// How the cells are written.
+    pub(super) fn form(&self) -> TableForm {
+        TableForm {
+            delimiter: self.delimiter.into(),
+            decimal_comma: self.numbers.has_decimal_comma(),
+            turned: false,
+            corner: None,
+            prefix: String::new(),
+            title: None,
+            sheet: self.sheet.clone(),
+        }
     }
 
     /// The next row that is not a comment.
@@ -207,8 +286,7 @@ fn find_delimiter(text: &Text, tabs: bool, dialect: &Dialect) -> u8 {
     }
     lines.retain(|line| !line.trim_ascii().is_empty() && !line.starts_with(b"# "));
     let last = &lines[lines.len().saturating_sub(20)..];
-    let bare_commas =
-        dialect.decimal == Some(crate::formats::dialect::Decimal::Comma) && !start.contains(&b'"');
+    let bare_commas = dialect.decimal == Some(Decimal::Comma) && !start.contains(&b'"');
     let candidates: &[u8] = if tabs || bare_commas { b";\t|" } else { b";\t|," };
     let holds = |line: &[u8], delimiter: &u8| line.trim_ascii().contains(delimiter);
     let in_most = |d: &&u8| 2 * last.iter().filter(|line| holds(line, d)).count() > last.len();

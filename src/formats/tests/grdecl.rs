@@ -66,3 +66,51 @@ fn active_rows_are_spread_over_the_grid() {
     let whole = array![[f64::NAN], [0.1], [0.1], [0.0], [1e-13], [f64::NAN]];
     assert_eq!(written(Grdecl, &whole, &labels), expected);
 }
+
+#[test]
+fn what_leaves_the_property_alone_is_passed_over() {
+    let files = [
+        "BOX\n 1 2 1 2 1 1 /\nPERMX\n 11 12 13 14 /\nENDBOX",
+        "BOX\n 6* /\nPERMX\n 11 12 13 14 /",
+        "BOX\n 2 2 1 1 1 1 /\nPORO\n 0.2 /\nENDBOX\nPERMX\n 11 12 13 14 /",
+        "PERMX\n 11 12 13 14 /\nCOPY\n PERMX PERMY /\n 'PERMX' 'PERMZ' /\n/\nMULTIPLY\n PERMZ\n 0.1 /\n/",
+        "EQUALS\n PERMX 1 /\n/\nINCLUDE\n 'a/b.inc' /\nPERMX\n 11 12 13 14 /",
+        "PERMX\n 11, 12,13,14 /",
+        "SKIP\nPERMX\n 1 2 /\nENDSKIP\nTITLE\n a field\nPERMX\n 11 12 13 14 /\nEND\nPERMX 3 /",
+    ];
+    for file in files {
+        assert_eq!(named("permx", file), Ok(vec![11.0, 12.0, 13.0, 14.0]), "{file}");
+    }
+    let refused = [
+        ("BOX\n 2 3 1 1 1 1 /\nPERMX\n 1 2 /", "BOX of line 1"),
+        ("SPECGRID\n 2 2 1 1 F /\nBOX\n 1 2 1 1 1 1 /\nPERMX\n 1 2 /", "BOX of line 3"),
+        ("PERMX\n 1 2 /\nCOPY\n PERMY PERMX /\n/", "COPY is not applied"),
+        ("PERMY\n 1 2 /\nCOPY\n PERMY PERMX /\n/", "COPY is not applied"),
+        ("PERMX\n 1 2 /\nINCLUDE\n 'edits.inc' /", "INCLUDE is not applied"),
+    ];
+    for (file, words) in refused {
+        assert_refused(named("permx", file), Fault::Malformed, words);
+    }
+    assert_refused(
+        named("field", "KH\n 1 2 /\nADD\n KH 1 /\n/"),
+        Fault::Malformed,
+        "may change KH",
+    );
+}
+
+#[test]
+fn a_property_of_zeros_and_ones_is_no_mask() {
+    let mask = |options, file: &str| with(Grdecl, options, |reader| reader.mask(file.as_bytes()));
+    assert_refused(mask("", "NTG\n 1 0 /"), Fault::UnknownName, "no ACTNUM");
+    assert_eq!(mask("keyword=NTG", "NTG\n 1 0 /").unwrap(), [true, false]);
+    assert_eq!(mask("", "MASK\n 1 0 /").unwrap(), [true, false]);
+}
+
+#[test]
+fn a_keyword_comes_out_as_it_went_in() {
+    let expected = crate::formats::Expected { name: "north.perm", ..Default::default() };
+    for file in ["PERMX\n 1.5 2*3.0\n/\n", "SATNUM\n 1 2*3\n/\n"] {
+        let read = super::parameters(Grdecl, "", expected, file).unwrap();
+        assert_eq!(super::rewritten(Grdecl, &read), file.as_bytes());
+    }
+}

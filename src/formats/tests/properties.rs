@@ -17,7 +17,7 @@ fn arrays() -> impl Strategy<Value = Array2<f64>> {
 }
 
 /// Every reader, on one file. Each may refuse it; none may panic.
-fn read_as_everything(file: &[u8]) {
+pub fn read_as_everything(file: &[u8]) {
     let group = Group::new("g", 3).unwrap();
     let set =
         ObservationSet::keyed("s", vec!["a@1".into(), "b".into()], vec![1.0; 2], vec![1.0; 2]);
@@ -27,6 +27,12 @@ fn read_as_everything(file: &[u8]) {
             drop((reader.array(file, "a"), reader.mask(file), reader.labels(file)));
             drop((reader.sparse(file, &|_, _| Ok(())), reader.graph(file, &group)));
             drop((reader.observations(file, "s"), reader.responses(file, &set), read_fitted(file)));
+            drop((
+                reader.grid(file, "g"),
+                reader.forecasts(file, None),
+                reader.locate(file, set.clone()),
+            ));
+            drop(reader.parameters(file, Default::default(), &|_, _| Ok(()), &mut Vec::new()));
             Ok(())
         })
         .unwrap();
@@ -37,6 +43,33 @@ const PIECES: [&str; 36] = [
     "\n", "\n", "\n", ",", ",", ",", ";", "\t", " ", "\"", "'", "1", "0", "2.5", "-", "1e9", "a",
     "b", "@", "key", "time", "date", "value", "std", "member", "x", "%", "#", "/", "*", "PERMX",
     "1.2.2020", "12:00", "é", "[", "]",
+];
+
+const OTHER_PIECES: [&str; 24] = [
+    "\n",
+    ",",
+    ",",
+    " ",
+    ";",
+    "=",
+    "{",
+    "}",
+    "--",
+    "\"",
+    "1",
+    "0",
+    "-",
+    "<",
+    "é",
+    "base",
+    "m3/d",
+    "KEY=a;",
+    "VALUE=1;",
+    "ERROR=1;",
+    "DAYS=",
+    "INDEX_LIST=",
+    "LOCALIZATION",
+    "2020-01-01",
 ];
 
 proptest! {
@@ -73,6 +106,12 @@ proptest! {
     #[test]
     fn no_text_makes_a_reader_panic(header in 0..3_usize, pieces in prop::collection::vec(prop::sample::select(&PIECES[..]), 0..30)) {
         let header = ["", "key,time,value,std\n", "date,a,b\n"][header];
+        read_as_everything([header, &pieces.concat()].concat().as_bytes());
+    }
+
+    #[test]
+    fn no_text_makes_a_reader_of_other_forms_panic(header in 0..4_usize, pieces in prop::collection::vec(prop::sample::select(&OTHER_PIECES[..]), 0..30)) {
+        let header = ["SUMMARY_OBSERVATION A {", "GENERAL_OBSERVATION {DATA=a;", "well,date,WOPR,md\n", "REAL,a,b\n"][header];
         read_as_everything([header, &pieces.concat()].concat().as_bytes());
     }
 

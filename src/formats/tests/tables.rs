@@ -169,7 +169,7 @@ fn a_run_that_stopped_early_is_told_from_a_wrong_key() {
     let cases = [
         ("time,WOPR:P1,BPH\n90,1,5\n180.1,3,0", Fault::MissingInput, "BHP@90"),
         ("time,WOPR:P1,BHP\n90,1,5\n181,3,0", Fault::MissingInput, "WOPR:P1@180.1"),
-        ("time,WOPR:P1,BHP\n1,1,5", Fault::MissingInput, "3 of the 3"),
+        ("time,WOPR:P1,BHP\n1,1,5", Fault::Incomplete, "3 of the 3"),
         ("a,1\nb,2\nc,3", Fault::MissingInput, "3 of the 3"),
         ("key,time,value\nBHP,90,5\nBHP,90,6", Fault::Ambiguous, "line 3, column 1"),
         ("key,time,value,member\nBHP,90,5,first", Fault::InvalidValue, "line 2, column 4"),

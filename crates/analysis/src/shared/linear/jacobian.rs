@@ -155,7 +155,8 @@ impl Jacobian {
             out.extend(mixtures[row].iter().filter(|entry| entry.1 != 0.0));
         });
         let entries = components.iter().map(|c| c.linear.len() + c.layered.len()).sum();
-        let responses = dense::centred(super::warp::warped(&warps, data, lesson.responses.view()).view());
+        let responses =
+            dense::centred(super::warp::warped(&warps, data, lesson.responses.view()).view());
         let explained = explained(&responses, &mut residuals);
         let step_residuals = None;
         let mut jacobian = Self {

@@ -72,7 +72,8 @@ pub(crate) fn iterate<'a>(
     if !warping {
         jacobian.warps.clone_from(&kept.warps);
     }
-    let undone = if warping { warp::warped(&jacobian.warps, data, responses.view()) } else { kept.undone };
+    let undone =
+        if warping { warp::warped(&jacobian.warps, data, responses.view()) } else { kept.undone };
     round.settle();
 
     let (prior, priors) = match Earlier::find(step, choices.method)? {

@@ -1,5 +1,8 @@
 //! Reads each kind of thing from each format that can hold it.
 
+mod observations;
+mod runs;
+
 use std::io::{Read, Write};
 use std::path::Path;
 
@@ -7,16 +10,22 @@ use bytemuck::Pod;
 use ndarray::Array2;
 use serde::de::IgnoredAny;
 
-use super::io::swap_if_big_endian;
+pub use self::runs::rows_of;
+use super::choice::MASK;
+use super::dialect::Orientation;
+use super::io::{peek, spool, swap_if_big_endian};
 use super::json::Document;
 use super::layout::Check;
+use super::names::Selection;
 use super::sparse::{check_whole, indices};
 use super::table::{self, Table};
-use super::text::{Text, check_decoded};
+use super::text::Text;
+use super::turn::turn;
 use super::{
-    Dialect, Edges, Format, Layout, Limits, Observations, Triplets, grdecl, json, npy, npz,
+    Dialect, Edges, Expected, Form, Format, Layout, Limits, Triplets, eclipse, grdecl, irap, json,
+    npy, npz, object, roff, xlsx,
 };
-use crate::model::{Array, Dtype, Graph, Group, ObservationSet, Result, Sparse, fail};
+use crate::model::{Array, Dtype, Error, Fault, Graph, Group, Result, Sparse, fail};
 
 /// How to read one file.
 #[derive(Clone, Copy)]
@@ -30,9 +39,18 @@ pub struct Reader<'a> {
 
 const ANY_SHAPE: Check = &|_, _| Ok(());
 
+/// Only what a run has left is expected to end early. Any other such file is malformed.
+fn not_of_a_run(error: Error) -> Error {
+    if error.fault == Fault::Incomplete {
+        Error::new(Fault::Malformed, error.detail)
+    } else {
+        error
+    }
+}
+
 impl Reader<'_> {
     /// Copies an array to `out` as little-endian floats, row after row. `check` sees the rows and
-    /// columns as soon as they are known. `name` chooses among the keywords of a GRDECL file.
+    /// columns as soon as they are known. `name` chooses among the properties of a file.
     pub fn stream(
         &self,
         mut input: impl Read,
@@ -40,17 +58,113 @@ impl Reader<'_> {
         check: Check,
         out: &mut dyn Write,
     ) -> Result<Layout> {
-        let (input, limits) = (&mut input, self.limits);
+        self.copy(&mut input, Expected { name, ..Expected::default() }, check, out)
+            .map_err(not_of_a_run)
+    }
+
+    /// As [`Self::stream`], for what may have names, or a row for each member. What it writes has a
+    /// row for each parameter, in the file's order, and a column for each member.
+    pub fn parameters(
+        &self,
+        mut input: impl Read,
+        expected: Expected,
+        check: Check,
+        out: &mut dyn Write,
+    ) -> Result<Layout> {
+        self.members(&mut input, expected, check, out).map_err(not_of_a_run)
+    }
+
+    /// A group with the shape, the mask and the place of an EGRID file or an IRAP surface.
+    pub fn grid(&self, mut input: impl Read, name: &str) -> Result<Group> {
         match self.format {
-            Format::Npy => npy::stream(input, limits, self.scratch, check, out),
-            Format::Json => json::stream(self.text(input)?, limits, check, out),
-            Format::Csv | Format::Tsv => table::stream(self.table(input)?, limits, check, out),
-            Format::Grdecl => {
-                let keyword = self.dialect.keyword.as_deref();
-                grdecl::stream(self.text(input)?, keyword, name, limits, check, out)
-            }
-            Format::Npz => fail!(Malformed, "npz is for sparse matrices; send this array as npy"),
+            Format::Eclipse => eclipse::grid(&mut input, name, self.limits),
+            Format::Irap => irap::read(&mut input, self.dialect, self.limits)
+                .and_then(|(lattice, _)| lattice.group(name)),
+            _ => fail!(
+                Malformed,
+                "a grid is read from EGRID or an IRAP surface; export it as one of those"
+            ),
         }
+        .map_err(not_of_a_run)
+    }
+
+    /// A list of names, in JSON or one on each line.
+    pub fn names(&self, mut input: impl Read) -> Result<Vec<String>> {
+        let document = self.document(&mut input)?;
+        match self.format {
+            Format::Json => document.parse(),
+            _ => Ok(document
+                .text()
+                .lines()
+                .map(str::trim)
+                .filter(|l| !l.is_empty())
+                .map(String::from)
+                .collect()),
+        }
+    }
+
+    fn copy(
+        &self,
+        input: &mut dyn Read,
+        expected: Expected,
+        check: Check,
+        out: &mut dyn Write,
+    ) -> Result<Layout> {
+        let (limits, keyword, name) = (self.limits, self.dialect.keyword.as_deref(), expected.name);
+        let field = match self.format {
+            Format::Npy => {
+                return npy::stream(&mut self.checked(input)?, limits, self.scratch, check, out);
+            }
+            Format::Json => return json::stream(self.text(input)?, limits, check, out),
+            Format::Csv | Format::Tsv | Format::Xlsx => {
+                return table::stream(self.table(input)?, limits, check, out);
+            }
+            Format::Grdecl => {
+                return grdecl::stream(self.text(input)?, keyword, expected, limits, check, out);
+            }
+            Format::Eclipse => eclipse::property(input, keyword, name, limits)?,
+            Format::Roff => roff::read(input, self.dialect, name, limits)?,
+            Format::Irap => irap::read(input, self.dialect, limits)?.1,
+            Format::Npz => fail!(Malformed, "npz is for sparse matrices; send this array as npy"),
+            Format::Ert | Format::Tar => {
+                fail!(Malformed, "{} holds observations, and no array", self.format.media_type())
+            }
+        };
+        field.stream(expected, limits, check, out)
+    }
+
+    fn members(
+        &self,
+        input: &mut dyn Read,
+        expected: Expected,
+        check: Check,
+        out: &mut dyn Write,
+    ) -> Result<Layout> {
+        let Self { dialect, limits, scratch, format } = *self;
+        if format.is_table() {
+            return table::Parameters { dialect, limits, scratch, expected, check }
+                .stream(self.table(input)?, out);
+        }
+        let (start, mut input) = peek(input, 256)?;
+        // Whatever the encoding, the first bracket is one of these bytes.
+        if format == Format::Json && start.iter().find(|byte| b"[{".contains(byte)) == Some(&b'{') {
+            let selection = Selection::of(dialect.keys.as_deref());
+            return object::stream(&self.document(&mut input)?, &selection, limits, check, out);
+        }
+        if dialect.members != Some(Orientation::Rows)
+            || !matches!(format, Format::Npy | Format::Json)
+        {
+            return self.copy(&mut input, expected, check, out);
+        }
+        let (mut by_member, reader) = (spool(scratch), Self { limits: limits.turned(), ..*self });
+        let read = reader.copy(
+            &mut input,
+            expected,
+            &|members, rows| check(rows, members),
+            &mut by_member,
+        )?;
+        turn(&mut by_member, read.columns, &Vec::from_iter(0..read.rows), read.dtype, out)?;
+        Ok(Layout { form: Form::Turned, ..Layout::bare(read.columns, read.rows, read.dtype) })
     }
 
     pub fn array(&self, input: impl Read, name: &str) -> Result<(Array, Layout)> {
@@ -58,7 +172,7 @@ impl Reader<'_> {
     }
 
     pub fn mask(&self, input: impl Read) -> Result<Vec<bool>> {
-        let values = self.vector(input, "ACTNUM")?;
+        let values = self.vector(input, MASK)?;
         if let Some(at) = values.iter().position(|&value| value != 0.0 && value != 1.0) {
             fail!(InvalidValue, "entry {at} of the mask is {}; it must be 0 or 1", values[at]);
         }
@@ -74,7 +188,10 @@ impl Reader<'_> {
     /// A matrix in compressed rows. `check` sees its shape before any memory is taken for it.
     pub fn sparse(&self, mut input: impl Read, check: Check) -> Result<Sparse> {
         let dense = match self.format {
-            Format::Npz => return npz::read(&mut input, self.limits, self.scratch, check),
+            Format::Npz => {
+                return npz::read(&mut input, self.limits, self.scratch, check)
+                    .map_err(not_of_a_run);
+            }
             Format::Json => {
                 let json = self.document(&mut input)?;
                 if json.text().starts_with('{') {
@@ -86,7 +203,7 @@ impl Reader<'_> {
             }
             _ => self.gather(|reader, out| reader.stream(input, "", check, out)),
         };
-        let dense = dense?.0.into_f64();
+        let dense = dense.map_err(not_of_a_run)?.0.into_f64();
         let mut matrix = Triplets { shape: dense.dim().into(), ..Default::default() };
         for ((row, column), &value) in dense.indexed_iter().filter(|(_, value)| **value != 0.0) {
             matrix.push(row, column, value);
@@ -127,39 +244,22 @@ impl Reader<'_> {
         Graph::from_edges(group.size(), ends.as_chunks().0)
     }
 
-    pub fn observations(&self, mut input: impl Read, name: &str) -> Result<ObservationSet> {
-        let observations: Observations = match self.format {
-            Format::Json => self.document(&mut input)?.parse()?,
-            Format::Csv | Format::Tsv => {
-                table::observations(self.table(&mut input)?, self.dialect, self.limits)?
-            }
-            _ => fail!(Malformed, "observations are read from JSON, CSV or TSV"),
-        };
-        observations.keys.iter().flatten().try_for_each(|key| check_decoded(key))?;
-        observations.into_set_with(name, self.dialect, self.limits)
-    }
-
-    /// One row per observation, from an array in the set's order or from a table with keys.
-    pub fn responses(&self, mut input: impl Read, set: &ObservationSet) -> Result<(Array, Layout)> {
-        let check: Check = &|rows, _| set.check_rows("the array's rows", rows);
-        if !matches!(self.format, Format::Csv | Format::Tsv) {
-            return self.gather(|reader, out| reader.stream(input, set.name(), check, out));
-        }
-        let mut table = self.table(&mut input)?;
-        match table::responses(&mut table, set, self.limits)? {
-            Some((values, members)) => {
-                let (rows, columns) = values.dim();
-                Ok((Array::F64(values), Layout { rows, columns, dtype: Dtype::F64, members }))
-            }
-            None => self.gather(|reader, out| table::stream(table, reader.limits, check, out)),
-        }
+    /// The input, unless its first bytes are those of another format.
+    fn checked<'a>(&self, input: &'a mut dyn Read) -> Result<Box<dyn Read + 'a>> {
+        let (start, input) = peek(input, 512)?;
+        self.format.check_start(&start)?;
+        Ok(Box::new(input))
     }
 
     fn text<'a>(&self, input: &'a mut dyn Read) -> Result<Text<'a>> {
-        Text::open(input, self.dialect)
+        Text::open(self.checked(input)?, self.dialect)
     }
 
     fn table<'a>(&self, input: &'a mut dyn Read) -> Result<Table<'a>> {
+        if self.format == Format::Xlsx {
+            let sheet = xlsx::read(input, self.dialect.sheet.as_deref(), self.limits)?;
+            return Table::of_sheet(sheet, self.dialect);
+        }
         Table::open(self.text(input)?, self.format == Format::Tsv, self.dialect)
     }
 

@@ -1,0 +1,176 @@
+//! What an ensemble's members predict and nobody has measured, as sent or conditioned on data.
+
+use ndarray::{Array2, Axis};
+use serde_json::json;
+use utoipa::IntoParams;
+
+use super::uploads::{Receipt, check_member};
+use super::{deleting, forms, stored};
+use crate::analysis;
+use crate::api::http::body::File;
+use crate::api::http::download::{self, Accept, TABLES, VECTOR};
+use crate::api::http::names::{Names, Query};
+use crate::api::{App, Operation, Reply, Routes, Service};
+use crate::formats::{self, Dialect, Labels};
+use crate::model::{Array, Dtype, Fault, Forecast};
+use crate::store::{Code, Evidence, ForecastSlot, NewForecast, refuse};
+
+pub(super) fn add(routes: &mut Routes) {
+    let whole = "S/ensembles/{ensemble}/forecasts/{forecast}";
+    let about = "A row for each quantity, in any format of responses. A table's or a summary's keys \
+                 are kept, and members are joined by them.";
+    let forms = [
+        (
+            whole.to_owned(),
+            "forecast",
+            "all members'",
+            forms::dense(json!([[910.0, 980.0, 1040.0], [75.0, 60.0, 52.0]])),
+        ),
+        (
+            format!("{whole}/members/{{member}}"),
+            "member_forecast",
+            "one member's",
+            forms::vector("FOPT", json!([910.0, 75.0])),
+        ),
+    ];
+    for (path, id, whose, content) in forms {
+        let text = format!("Send {whose} forecast\n{about}");
+        let operation = Operation::post(&path, &format!("send_{id}"), &text).query::<Dialect>();
+        routes.add(operation.body(forms::of_runs(content.clone())).stores::<Receipt>(), send);
+        let text = format!(
+            "Read {whose} forecast\nA member that has crashed is all NaN once it is conditioned."
+        );
+        let operation = Operation::get(&path, &format!("get_{id}"), &text).query::<Conditions>();
+        routes.add(operation.gives(forms::or_xlsx(content)), read);
+    }
+    routes.add(Operation::delete(whole, "delete_forecast", "Delete all members' forecast"), delete);
+}
+
+/// What to condition a forecast on.
+#[derive(IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Conditions {
+    /// Observation sets, to which this ensemble has responses. Repeat it, or put commas between them.
+    #[param(required = false)]
+    given: Vec<String>,
+    /// For the draws of the observations' errors; 0 by default.
+    seed: Option<u64>,
+}
+
+impl Conditions {
+    fn of(pairs: Vec<(String, String)>) -> Reply<Self> {
+        let mut own = Self { given: Vec::new(), seed: None };
+        for (name, value) in pairs {
+            match (name.as_str(), value.parse()) {
+                ("given", _) => own.given.push(value),
+                ("seed", Ok(seed)) if own.seed.is_none() => own.seed = Some(seed),
+                ("seed", _) => {
+                    refuse!(Fault::InvalidOption, "give one seed, a whole number from 0")
+                }
+                _ => refuse!(
+                    Fault::InvalidOption,
+                    "the option {name} is not known; use given and seed"
+                ),
+            }
+        }
+        Ok(own)
+    }
+
+    /// A comma separates sets, unless a set has it in its name.
+    fn sets(&self, service: &Service, session: &str) -> Reply<Vec<String>> {
+        let mut sets: Vec<String> = Vec::new();
+        for text in &self.given {
+            let whole = service.store.read(session, |scope| Ok(scope.set(text).is_ok()))?;
+            for name in text.split(|c| c == ',' && !whole) {
+                crate::store::check_name("observation set", name)?;
+                if sets.iter().any(|earlier| earlier == name) {
+                    refuse!(Fault::InvalidOption, "observation set {name} is given twice");
+                }
+                sets.push(name.to_owned());
+            }
+        }
+        Ok(sets)
+    }
+}
+
+fn slot_at(at: &Names) -> ForecastSlot<'_> {
+    ForecastSlot { ensemble: &at.ensemble, name: &at.forecast }
+}
+
+async fn send(app: App, at: Names, file: File) -> Reply {
+    file.decode(&app, move |service, reader, input| {
+        let all = service.store.read(&at.session, |scope| scope.ensemble(&at.ensemble))?.members;
+        let (values, layout) = reader.forecasts(input, Some(at.member.map_or(all.len(), |_| 1)))?;
+        check_member(at.member, &layout)?;
+        let receipt = Receipt::of(&layout);
+        let members = at.member.map(|id| vec![id]).or(layout.members);
+        let new = NewForecast { members, keys: layout.names, values };
+        Ok(stored(service.store.put_forecast(&at.session, slot_at(&at), new)?, receipt))
+    })
+    .await
+}
+
+/// A forecast as it is stored, and what it is to be conditioned on.
+struct Loaded {
+    forecast: Forecast,
+    dtype: Dtype,
+    evidence: Option<Evidence>,
+}
+
+fn load(service: &Service, at: &Names, conditions: &Conditions) -> Reply<Loaded> {
+    let (store, session) = (&service.store, &at.session);
+    let outline = store.read(session, |scope| scope.forecast_outline(slot_at(at)))?;
+    let forecast = store.load_forecast(session, &at.ensemble, &at.forecast)?;
+    let absent = |id: &u32| !forecast.members.contains(id) || outline.missing_members.contains(id);
+    if let Some(id) = at.member.filter(absent) {
+        refuse!(Code::NotFound, "there is no member {id} in forecast {}", at.forecast);
+    }
+    let sets = conditions.sets(service, session)?;
+    let evidence = (!sets.is_empty()).then(|| store.load_evidence(session, &at.ensemble, &sets));
+    Ok(Loaded { forecast, dtype: outline.dtype, evidence: evidence.transpose()? })
+}
+
+async fn read(
+    app: App,
+    at: Names,
+    Query(pairs): Query<Vec<(String, String)>>,
+    accept: Accept,
+) -> Reply {
+    let format = accept.choose(if at.member.is_some() { VECTOR } else { TABLES })?;
+    let (conditions, member, name) = (Conditions::of(pairs)?, at.member, at.forecast.clone());
+    let seed = conditions.seed.unwrap_or(0);
+    let Loaded { forecast, dtype, evidence } =
+        app.blocking(move |s| load(s, &at, &conditions)).await?;
+    let Forecast { mut members, keys, mut values } = forecast;
+    if let Some(evidence) = evidence {
+        let condition = move |_: &dyn analysis::Monitor| {
+            Ok(analysis::condition_forecasts(&evidence.problem(), values.view(), seed)?)
+        };
+        values = app.direct.run(condition).await?;
+    }
+    download::send(format.media_type(), None, move |out| {
+        let values: Array2<f64> = match member.and_then(|id| members.binary_search(&id).ok()) {
+            Some(column) => {
+                members = vec![members[column]];
+                values.select(Axis(1), &[column])
+            }
+            None => values,
+        };
+        let array = match dtype {
+            Dtype::F32 => Array::F32(values.mapv(|value| value as f32)),
+            Dtype::F64 => Array::F64(values),
+        };
+        let (members, keys, vector) = (Some(&members[..]), keys.as_deref(), member.is_some());
+        formats::write_array(
+            format,
+            &array,
+            &Labels { name: &name, members, keys, vector, ..Labels::default() },
+            out,
+        )
+    })
+    .await
+}
+
+async fn delete(app: App, at: Names) -> Reply {
+    deleting(&app, move |service| service.store.delete_forecast(&at.session, slot_at(&at))).await
+}
