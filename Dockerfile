@@ -6,13 +6,14 @@ FROM ${BUILD_IMAGE} AS build
 WORKDIR /src
 
 # The dependencies alone, in a layer that no change to the source undoes. Cargo wants a file for
-# each test and bench that the manifest names, so those entries go.
+# each test, bench and example that the manifest names, so those entries go.
 COPY Cargo.toml Cargo.lock ./
 COPY crates/analysis/Cargo.toml crates/analysis/
 COPY crates/model/Cargo.toml crates/model/
 COPY crates/numeric/Cargo.toml crates/numeric/
 COPY crates/support/Cargo.toml crates/support/
-RUN sed -E -i '/^\[\[(test|bench)\]\]/,/^$/d' Cargo.toml crates/*/Cargo.toml \
+COPY crates/waterflood/Cargo.toml crates/waterflood/
+RUN sed -E -i '/^\[\[(test|bench|example)\]\]/,/^$/d' Cargo.toml crates/*/Cargo.toml \
     && for package in . crates/*; do mkdir $package/src && touch $package/src/lib.rs; done \
     && echo 'fn main() {}' > src/main.rs \
     && cargo build --release --locked

@@ -5,8 +5,9 @@ use reqwest::blocking::{RequestBuilder, Response};
 use reqwest::header::{ACCEPT, CONTENT_TYPE};
 use serde_json::Value;
 
+use crate::analysis::Record;
 use crate::cli::Outcome;
-use crate::formats::{self, Format, Reader};
+use crate::formats::{self, Format, Labels, Reader};
 
 pub(super) struct Session {
     http: reqwest::blocking::Client,
@@ -41,10 +42,32 @@ impl Session {
     }
 
     pub fn upload(&self, path: &str, array: &Array2<f64>) -> Outcome {
+        self.upload_as(Format::Npy, path, array, &Labels::default())
+    }
+
+    /// Sends an array whose rows have keys, and whose columns are these members'.
+    pub fn upload_table(
+        &self,
+        path: &str,
+        keys: &[String],
+        ids: &[u32],
+        array: &Array2<f64>,
+    ) -> Outcome {
+        let labels = Labels { keys: Some(keys), members: Some(ids), ..Default::default() };
+        self.upload_as(Format::Csv, path, array, &labels)
+    }
+
+    fn upload_as(
+        &self,
+        format: Format,
+        path: &str,
+        array: &Array2<f64>,
+        labels: &Labels,
+    ) -> Outcome {
         let mut body = Vec::new();
-        formats::write_array(Format::Npy, array, &Default::default(), &mut body)?;
+        formats::write_array(format, array, labels, &mut body)?;
         let request = self.http.post(format!("{}/{path}", self.url));
-        send(request.header(CONTENT_TYPE, Format::Npy.media_type()).body(body)).map(drop)
+        send(request.header(CONTENT_TYPE, format.media_type()).body(body)).map(drop)
     }
 
     pub fn download(&self, path: &str) -> Outcome<Array2<f64>> {
@@ -54,8 +77,8 @@ impl Session {
         Ok(reader.array(self.get(path, Format::Npy.media_type())?, "")?.0.into_f64())
     }
 
-    /// Submits an analysis and waits for it to succeed. Returns its id.
-    pub fn analyse(&self, request: &Value) -> Outcome<String> {
+    /// Submits an analysis and waits for it to succeed. Returns its id and its record.
+    pub fn analyse(&self, request: &Value) -> Outcome<(String, Record)> {
         let mut analysis = self.post("analyses", request)?;
         let id = analysis["id"].as_str().unwrap_or_default().to_owned();
         let path = format!("analyses/{id}?wait=30");
@@ -65,6 +88,6 @@ impl Session {
         if analysis["status"] != "succeeded" {
             return Err(format!("the analysis failed: {}", analysis["error"]["detail"]).into());
         }
-        Ok(id)
+        Ok((id, serde_json::from_value(analysis["record"].take())?))
     }
 }

@@ -1,42 +1,45 @@
-//! `assimilo demo`: a history match through the REST routes, with four methods side by side.
+//! `assimilo demo`: a waterflood's history match and forecast, through the REST routes.
 
-mod case;
 mod client;
-mod darcy;
-mod scores;
+mod matching;
 
 use std::io::Write;
 use std::path::PathBuf;
 use std::time::Instant;
 
+use assimilo_waterflood::{Geology, Scores, Study, Twin, percentiles};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use ndarray::Array2;
-use rayon::prelude::*;
-use serde_json::{Value, json};
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::Outcome;
 use super::serve::Background;
-use case::Case;
-use client::Session;
-use scores::Scores;
+use matching::{Method, ROUNDS, Round, Workflow};
 
-/// The most usual schedule: four steps of equal weight.
-const WEIGHTS: [f64; 4] = [1.0; 4];
+const LAYERS: usize = 4;
+
+const LEGEND: &str = "\
+misfit    the median member's mean squared residual, in errors; the truth has about 1
+forecast  the error (CRPS) of each producer's oil and water in the next 3 years, over the prior's
+given     the same, once the forecast is conditioned on what is left of the misfit
+covers    those forecasts whose truth lies between P10 and P90, before conditioning
+field     the error (CRPS) of the log-permeability, over the prior's
+spread    its spread over its error; 1 is honest
+seconds   of the analysis alone";
 
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// Keep the session in this directory [default: a temporary one]
     #[arg(long, env = "ASSIMILO_DATA_DIR")]
     data_dir: Option<PathBuf>,
-    /// Where to leave the report of the last EnIF step
+    /// Where to leave the report of the last EnIF round
     #[arg(long, env = "ASSIMILO_DEMO_REPORT", default_value = "assimilo-report.html")]
     report: PathBuf,
     /// Stay up afterwards, for browsing, until interrupted
     #[arg(long, env = "ASSIMILO_DEMO_KEEP")]
     keep: bool,
-    /// Cells along each side of the reservoir
-    #[arg(long, env = "ASSIMILO_DEMO_SIDE", default_value_t = 60)]
+    /// Cells along each side of the reservoir, which has four layers
+    #[arg(long, env = "ASSIMILO_DEMO_SIDE", default_value_t = 24)]
     #[arg(value_parser = clap::value_parser!(u16).range(10..=500))]
     side: u16,
     /// Members in the ensemble
@@ -48,71 +51,45 @@ pub(super) struct Args {
     seed: u64,
 }
 
-/// Each method's title, the start of its ensembles' names, and its options.
-fn methods() -> [(&'static str, &'static str, Value); 4] {
-    let localised = |how: Value| json!({"name": "enkf", "localization": how});
-    // Knowing the prior's true ranges is a help that only this method gets.
-    let half_width = (case::RANGES[0] + case::RANGES[1]) / 2.0;
-    [
-        ("EnIF-MDA", "enif", json!({"name": "enif"})),
-        ("ES-MDA", "es", json!({"name": "enkf"})),
-        ("ES-MDA, adaptive localisation", "adaptive", localised(json!({"kind": "adaptive"}))),
-        (
-            "ES-MDA, distance localisation",
-            "distance",
-            localised(json!({"kind": "distance", "half_width": half_width})),
-        ),
-    ]
-}
-
-struct Demo {
-    case: Case,
-    session: Session,
-    seed: u64,
-    bar: ProgressBar,
-}
-
 pub(super) fn run(args: Args) -> Outcome {
     let (start, scratch) = (Instant::now(), tempfile::tempdir()?);
     let service = Background::start(args.data_dir.as_deref().unwrap_or(scratch.path()))?;
-    let case = Case::new(args.side.into(), args.members.into(), args.seed)?;
+    let (side, members) = (usize::from(args.side), usize::from(args.members));
+    let study = Study::twelve_wells(Geology::Gaussian, [side, side, LAYERS]);
+    let twin = Twin::new(study, members, args.seed)?;
     // The directory may hold earlier demos, and real work.
     let name = format!("demo-{:08x}", rand::random::<u32>());
-    let demo = Demo::new(case, &service.url(), &name, args.seed)?;
+    let workflow = Workflow::start(&twin, &service.url(), &name, args.seed)?;
 
-    let Args { side, members, .. } = args;
-    let (wells, data) = (demo.case.reservoir.wells.len(), demo.case.values.len());
-    demo.print(format_args!(
-        "Transient Darcy flow on {side} x {side} cells: {members} members, {data} rates and \
-         pressures from {wells} wells.\n\n{:30} step   misfit   error  spread  coverage  seconds",
-        ""
-    ))?;
-    demo.session.upload("ensembles/prior/parameters/log_permeability", &demo.case.prior)?;
-    let prior = demo.forecast("prior", &demo.case.prior)?;
-    demo.print(format_args!("{:30} {:4} {prior}", "prior", 0))?;
-    let mut last_steps = Vec::new();
-    for (title, prefix, method) in methods() {
-        last_steps.push(demo.history_match(title, prefix, &method)?);
+    let methods = Method::all(&twin);
+    let printer = Printer::new(&twin, members * methods.len() * ROUNDS)?;
+    printer.heading()?;
+    let mut results = Vec::new();
+    for method in &methods {
+        for number in 1..=ROUNDS {
+            let round = workflow.round(method, number, &printer.bar)?;
+            printer.round(if number == 1 { method.title } else { "" }, number, &round)?;
+            results.extend((number == ROUNDS).then_some((method.title, round)));
+        }
     }
-    demo.bar.finish_and_clear();
-    demo.print(format_args!(
-        "\nmisfit    mean squared residual over the error's variance; the truth has about 1\n\
-         error     RMSE of the mean log-permeability against the truth\n\
-         spread    the members' standard deviation; if honest, it equals the error\n\
-         coverage  cells whose truth lies in the members' 80% interval\n\
-         seconds   of the analysis alone; all {} simulations and {} analyses took {:.0} s",
-        demo.bar.position(),
-        methods().len() * WEIGHTS.len(),
-        start.elapsed().as_secs_f64()
-    ))?;
+    printer.bar.finish_and_clear();
+    printer.line(format_args!("\n{LEGEND}"))?;
+    printer.infill(&results)?;
 
-    let page = demo.session.get(&format!("analyses/{}/report", last_steps[0]), "text/html")?;
+    let page =
+        workflow.session.get(&format!("analyses/{}/report", results[0].1.analysis), "text/html")?;
     let path = std::path::absolute(&args.report)?;
     std::fs::write(&path, page.bytes()?).map_err(|error| format!("{}: {error}", path.display()))?;
-    demo.print(format_args!("\nreport: {}", path.display()))?;
+    printer.line(format_args!(
+        "\n{} simulations and {} analyses took {:.0} s.\nreport: {}",
+        members as u64 + printer.bar.position(),
+        methods.len() * ROUNDS,
+        start.elapsed().as_secs_f64(),
+        path.display()
+    ))?;
     if args.keep {
         let link = format!("browse {}/sessions/{name} (Ctrl-C stops)", service.url());
-        until_interrupted(|| demo.print(format_args!("{link}")))?;
+        until_interrupted(|| printer.line(format_args!("{link}")))?;
     }
     Ok(())
 }
@@ -127,60 +104,67 @@ fn until_interrupted(ready: impl FnOnce() -> Outcome) -> Outcome {
     })
 }
 
-impl Demo {
-    fn new(case: Case, service: &str, name: &str, seed: u64) -> Outcome<Self> {
-        let (side, spacing) = (case.reservoir.side, case.reservoir.spacing());
-        let grid = json!({"shape": [side, side], "spacing": [spacing, spacing]});
-        let groups = json!([{"name": "log_permeability", "grid": grid}]);
-        let session = Session::create(service, name, groups)?;
-        let Case { keys, values, std, locations, .. } = &case;
-        let data = json!({"keys": keys, "values": values, "std": std, "locations": locations});
-        session.post("observations/wells", &data)?;
+/// Writes the results above the progress bar.
+struct Printer<'a> {
+    twin: &'a Twin,
+    bar: ProgressBar,
+}
 
-        let runs = case.prior.ncols() * (1 + methods().len() * WEIGHTS.len());
+impl<'a> Printer<'a> {
+    fn new(twin: &'a Twin, runs: usize) -> Outcome<Self> {
         let style = ProgressStyle::with_template("{msg:12} {wide_bar} {pos}/{len} simulations")?;
-        let bar =
-            ProgressBar::new(runs as u64).with_style(style).with_finish(ProgressFinish::AndClear);
-        Ok(Self { case, session, seed, bar })
+        let bar = ProgressBar::new(runs as u64).with_style(style);
+        Ok(Self { twin, bar: bar.with_finish(ProgressFinish::AndClear) })
     }
 
-    /// Returns the id of the last analysis.
-    fn history_match(&self, title: &str, prefix: &str, method: &Value) -> Outcome<String> {
-        let (mut prior, mut id) = ("prior".to_owned(), String::new());
-        for step in 1..=WEIGHTS.len() {
-            let (posterior, start) = (format!("{prefix}-{step}"), Instant::now());
-            id = self.session.analyse(&json!({
-                "prior": prior, "observations": ["wells"], "posterior": posterior,
-                "method": method, "mda": {"weights": WEIGHTS, "step": step}, "seed": self.seed,
-            }))?;
-            let seconds = start.elapsed().as_secs_f64();
-            let members = self
-                .session
-                .download(&format!("ensembles/{posterior}/parameters/log_permeability"))?;
-            let (scores, title) =
-                (self.forecast(&posterior, &members)?, if step == 1 { title } else { "" });
-            self.print(format_args!("{title:30} {step:4} {scores} {seconds:8.2}"))?;
-            prior = posterior;
-        }
-        Ok(id)
-    }
-
-    /// Simulates every member, sends the responses, and scores the ensemble.
-    fn forecast(&self, ensemble: &str, members: &Array2<f64>) -> Outcome<Scores> {
-        self.bar.set_message(ensemble.to_owned());
-        let simulate = |member: usize| {
-            self.bar.inc(1);
-            self.case.reservoir.simulate(&members.column(member).to_vec())
-        };
-        let runs: Vec<_> =
-            (0..members.ncols()).into_par_iter().map(simulate).collect::<Result<_, _>>()?;
-        let responses =
-            Array2::from_shape_fn((runs[0].len(), runs.len()), |(row, run)| runs[run][row]);
-        self.session.upload(&format!("ensembles/{ensemble}/responses/wells"), &responses)?;
-        Ok(Scores::of(&self.case, members, &responses))
-    }
-
-    fn print(&self, line: std::fmt::Arguments) -> Outcome {
+    fn line(&self, line: std::fmt::Arguments) -> Outcome {
         Ok(self.bar.suspend(|| writeln!(std::io::stdout(), "{line}"))?)
     }
+
+    fn heading(&self) -> Outcome {
+        let Twin { study, wells, data, prior, prior_runs, .. } = self.twin;
+        let [nx, ny, nz] = study.grid.shape;
+        self.line(format_args!(
+            "A waterflood on {nx} x {ny} x {nz} cells: {} members, and {} rates and pressures from {} \
+             wells over 5 years.\nThen an infill well opens.\n\n\
+             {:30}round   misfit  forecast   given  covers   field  spread  seconds",
+            prior[0].ncols(),
+            data.values.len(),
+            wells.iter().filter(|well| well.opens == 0).count(),
+            ""
+        ))?;
+        let scores = columns(self.twin.score(&prior[0], prior_runs), "");
+        self.line(format_args!("{:30}{:5} {scores}", "prior", 0))
+    }
+
+    fn round(&self, title: &str, number: usize, round: &Round) -> Outcome {
+        let given = format!("{:.2}", self.twin.score_forecasts(&round.conditioned).crps);
+        let scores = columns(self.twin.score(&round.members[0], &round.runs), &given);
+        self.line(format_args!("{title:30}{number:5} {scores} {:8.2}", round.seconds))
+    }
+
+    /// The forecast that a decision to drill would rest on.
+    fn infill(&self, results: &[(&str, Round)]) -> Outcome {
+        let row = self.twin.forecast_keys().iter().position(|key| key == "WOPT:INFILL");
+        let row = row.ok_or("the study has no infill well")?;
+        let line = |title: &str, forecasts: &Array2<f64>| {
+            let [p10, p50, p90] = percentiles(forecasts.row(row)).map(|volume| volume / 1e3);
+            self.line(format_args!("{title:44}{p10:7.1}{p50:7.1}{p90:7.1}"))
+        };
+        self.line(format_args!(
+            "\n{:44}    P10    P50    P90",
+            "The infill well's oil, in 1,000 m3"
+        ))?;
+        line("prior", &self.twin.prior_runs.forecasts)?;
+        for (title, round) in results {
+            line(title, &round.runs.forecasts)?;
+            line("  conditioned", &round.conditioned)?;
+        }
+        self.line(format_args!("{:44}{:14.1}", "the truth", self.twin.true_forecasts[row] / 1e3))
+    }
+}
+
+fn columns(Scores { misfit, forecast, field, spread }: Scores, given: &str) -> String {
+    let (crps, covers) = (forecast.crps, 100.0 * forecast.coverage);
+    format!("{misfit:8.2} {crps:9.2} {given:>7} {covers:6.0}% {field:7.2} {spread:7.2}")
 }
