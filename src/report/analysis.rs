@@ -4,9 +4,9 @@ use maud::{Markup, html};
 
 use super::overview::{Job, progress};
 use super::text::{clipped, counted, number, optional, percent};
-use super::{Link, data, fields, page, table};
+use super::{Link, data, fields, forecasts, page, rounds, table};
 use crate::analysis::Record;
-use crate::analysis::diagnostics::{Diagnostics, Findings};
+use crate::analysis::diagnostics::{Diagnostics, Findings, ForecastSummary};
 use crate::store::{PhaseCost, Request};
 
 /// All that a report shows.
@@ -18,21 +18,35 @@ pub(crate) struct Report<'a> {
     pub phases: &'a [PhaseCost],
     pub findings: &'a Findings,
     pub numbers: &'a Diagnostics,
+    pub forecasts: &'a [ForecastSummary],
+    pub baseline: &'a Baseline,
     /// Where the numbers are as JSON.
     pub json: String,
 }
 
+/// The prior that the pictures compare the posterior with.
+pub(crate) struct Baseline {
+    /// Its name, if it is the first prior of a later iteration, and not the analysis's own.
+    pub first_prior: Option<String>,
+    pub innovations: Vec<f64>,
+    pub coverage: Option<f64>,
+}
+
 pub(crate) fn analysis_page(report: &Report) -> String {
-    let Report { job, record, findings, numbers, .. } = *report;
+    let Report { job, record, findings, numbers, baseline, .. } = *report;
+    let ties = findings.ties();
     let sections = [
+        ("rounds", "Rounds", rounds::section(numbers)),
+        ("forecasts", "Forecasts", forecasts::section(report.forecasts)),
         ("parameters", "Parameters", Some(parameters(report))),
         (
             "scalars",
             "Scalar parameters",
             (!findings.scalars.is_empty()).then(|| fields::scalars(findings)),
         ),
+        ("ties", "Ties", (!ties.is_empty()).then(|| fields::ties(&ties))),
         ("responses", "Responses and observations", Some(data::series(findings, record))),
-        ("misfit", "Misfit", Some(data::misfits(numbers, &findings.innovations(record)))),
+        ("misfit", "Misfit", Some(data::misfits(numbers, &baseline.innovations))),
         ("dropped", "Left out", Some(data::left_out(record))),
         ("settings", "Settings and cost", Some(settings(report))),
     ];
@@ -41,10 +55,13 @@ pub(crate) fn analysis_page(report: &Report) -> String {
     let body = html! {
         (heading(job))
         (verdict(numbers, &job.posterior))
-        (figures(numbers, record))
+        (figures(report))
         nav .contents aria-label="Contents" {
             @for (id, title, _) in sections() { a href={ "#" (id) } { (title) } }
             a href=(report.json) { "JSON" }
+        }
+        @if let Some(first) = &baseline.first_prior {
+            p .note { "Every iterate is a posterior of the first prior, " q { bdi { (first) } } ", so that is the prior in the pictures." }
         }
         @for (id, title, body) in sections() { section id=(id) { h2 { (title) } (body) } }
     };
@@ -93,15 +110,19 @@ fn verdict(numbers: &Diagnostics, posterior: &str) -> Markup {
     }
 }
 
-fn figures(numbers: &Diagnostics, record: &Record) -> Markup {
+fn figures(&Report { numbers, record, baseline, .. }: &Report) -> Markup {
+    let first = numbers.rounds.first().filter(|_| baseline.first_prior.is_some());
     let of = |used: usize, dropped: usize| format!("{used} of {}", used + dropped);
     html! {
         dl .figures {
             div {
                 dt { "Misfit (the truth has about 1)" }
-                dd { (optional(numbers.prior.misfit)) @if let Some(after) = numbers.posterior { " → " (optional(after.misfit)) } }
+                dd { @if let Some(first) = first { (optional(first.misfit)) " … " } (optional(numbers.prior.misfit)) @if let Some(after) = numbers.posterior { " → " (optional(after.misfit)) } }
             }
-            div { dt { "Data in the prior's 95% range" } dd { (percent(numbers.prior.coverage)) } }
+            @if let Some(outlook) = &numbers.iteration {
+                div { dt { "Another round" } dd { @if outlook.another_round_pays { "Likely to pay" } @else { "Unlikely to pay" } } }
+            }
+            div { dt { "Data in the prior's 95%" } dd { (percent(baseline.coverage)) } }
             div { dt { "Observations used" } dd { (of(record.observations_used, record.dropped_observations.len())) } }
             div { dt { "Members used" } dd { (of(record.members.len(), record.dropped_members.len())) } }
         }
@@ -109,14 +130,13 @@ fn figures(numbers: &Diagnostics, record: &Record) -> Markup {
 }
 
 fn parameters(report: &Report) -> Markup {
-    let (groups, mda) = (&report.numbers.groups, report.request.settings.mda.as_ref());
-    let later_step = mda.is_some_and(|mda| mda.step > 1);
+    let (groups, later_step) = (&report.numbers.groups, report.request.round().number() > 1);
     let headings = [
         "Group",
         "#Cells updated",
-        "#Change of mean, in prior std",
+        "#This update's change of the mean, in std",
         "#Variance kept",
-        "#Kept since step 1",
+        "#Kept since round 1",
     ];
     let rows = html! {
         @for group in groups { tr {
@@ -162,9 +182,14 @@ fn settings(report: &Report) -> Markup {
 }
 
 /// The request, one field to a line.
-fn as_json(Request { prior, observations, posterior, settings, .. }: &Request) -> Markup {
-    let names =
+fn as_json(
+    Request { prior, observations, posterior, settings, start_from, .. }: &Request,
+) -> Markup {
+    let mut names =
         serde_json::json!({"prior": prior, "observations": observations, "posterior": posterior});
+    if let Some(id) = start_from {
+        names["start_from"] = id.as_str().into();
+    }
     let parts = [names, serde_json::json!(settings)];
     let fields = parts.iter().filter_map(|part| part.as_object()).flatten();
     let lines: Vec<_> = fields.map(|(name, value)| format!("  \"{name}\": {value}")).collect();

@@ -10,6 +10,7 @@ use plotters::prelude::*;
 
 use super::colour::INK;
 use super::text;
+use crate::analysis::diagnostics::Clock;
 
 pub(super) const WIDTH: u32 = 580;
 pub(super) const HEIGHT: u32 = 400;
@@ -49,6 +50,15 @@ impl Axis {
         let room =
             if high - low > least { 0.04 * (high - low) } else { (0.1 * low.abs()).max(1.0) };
         Self { title, ends: [low - room, high + room], ticks: Ticks::Numbers }
+    }
+
+    pub fn of_time(clock: Clock, positions: impl IntoIterator<Item = f64>) -> Self {
+        let (title, ticks) = match clock {
+            Clock::Time => ("time", Ticks::Numbers),
+            Clock::Date => ("date", Ticks::Dates),
+            Clock::Row => ("row", Ticks::Whole),
+        };
+        Self::around(title, positions).with(ticks)
     }
 
     pub fn with(self, ticks: Ticks) -> Self {
@@ -105,6 +115,15 @@ impl Plot<'_, '_> {
                 .plotting_area()
                 .draw(&Circle::new(point, radius, colour.filled()))
                 .expect(INFALLIBLE);
+        }
+    }
+
+    /// An arrowhead whose base is at the point.
+    pub fn arrow(&mut self, point: Point, colour: RGBAColor, upwards: bool) {
+        for point in self.scaled([point]) {
+            let outline = vec![(-9, 0), (9, 0), (0, if upwards { -18 } else { 18 })];
+            let head = EmptyElement::<_, SVGBackend>::at(point) + Polygon::new(outline, colour);
+            self.chart.plotting_area().draw(&head).expect(INFALLIBLE);
         }
     }
 

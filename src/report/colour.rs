@@ -8,10 +8,11 @@ use plotters::style::RGBColor;
 /// After Okabe and Ito (2008), "Color universal design".
 pub(super) const BEFORE: RGBColor = RGBColor(200, 134, 42);
 pub(super) const AFTER: RGBColor = RGBColor(0, 114, 178);
+pub(super) const CONDITIONED: RGBColor = RGBColor(0, 158, 115);
 pub(super) const DROPPED: RGBColor = RGBColor(204, 121, 167);
 pub(super) const INK: RGBColor = RGBColor(28, 37, 48);
 pub(super) const LINES: [RGBColor; 6] =
-    [AFTER, BEFORE, RGBColor(0, 158, 115), DROPPED, RGBColor(86, 180, 233), INK];
+    [AFTER, BEFORE, CONDITIONED, DROPPED, RGBColor(86, 180, 233), INK];
 
 /// Odd, so that a change of zero has the middle colour.
 const LEVELS: usize = 63;
@@ -65,6 +66,11 @@ impl Ramp {
 }
 
 /// An entry of a legend.
-pub(super) fn key(RGBColor(red, green, blue): RGBColor, meaning: &str) -> Markup {
-    html! { span .key style={ "--colour:rgb(" (red) "," (green) "," (blue) ")" } { bdi { (meaning) } } " " }
+pub(super) fn key(colour: RGBColor, meaning: &str) -> Markup {
+    html! { span .key style=(variable(colour)) { bdi { (meaning) } } " " }
+}
+
+/// Sets the style sheet's `--colour`.
+pub(super) fn variable(RGBColor(red, green, blue): RGBColor) -> String {
+    format!("--colour:rgb({red},{green},{blue})")
 }

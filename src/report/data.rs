@@ -7,19 +7,23 @@ use super::chart::{self, Axis, Ticks};
 use super::colour::{AFTER, BEFORE, DROPPED, INK, key};
 use super::table;
 use super::text::{clipped, optional, percent, rounded};
-use crate::analysis::diagnostics::{Clock, Diagnostics, Findings, KeyFit, Series};
+use crate::analysis::diagnostics::{Diagnostics, Findings, KeyFit, Series};
 use crate::analysis::{DropReason, Record};
+use crate::model::Relation;
 
-const MOST_ROWS: usize = 40;
+pub(super) const MOST_ROWS: usize = 40;
 const MOST_DOTS: usize = 300;
-const LONGEST_NAME: usize = 80;
+pub(super) const LONGEST_NAME: usize = 80;
 
 /// Innovations are plotted out to this many standard deviations.
 const FURTHEST: f64 = 5.0;
 
 pub(super) fn series(findings: &Findings, record: &Record) -> Markup {
     let (shown, members) =
-        (findings.series.len(), findings.series.first().map_or(0, |s| s.prior.len()));
+        (findings.series.len(), findings.series.iter().map(|s| s.prior.len()).max().unwrap_or(0));
+    let bounded = |series: &Series| {
+        series.rows.iter().any(|&row| findings.sets[series.set].relation(row) != Relation::Equal)
+    };
     let dropped = !record.dropped_observations.is_empty();
     html! {
         p .note {
@@ -27,9 +31,10 @@ pub(super) fn series(findings: &Findings, record: &Record) -> Markup {
             @if findings.series.iter().any(|series| !series.posterior.is_empty()) { (key(AFTER, "posterior members")) }
             (key(INK, "observed ± 2 std"))
             @if dropped { (key(DROPPED, "dropped")) }
-            @if members < record.members.len() { (members) " of " (record.members.len()) " members are drawn. " }
+            @if findings.series.iter().any(bounded) { "▲ at least, ▼ at most. " }
+            @if (1..record.members.len()).contains(&members) { (members) " of " (record.members.len()) " members are drawn. " }
             @if shown < findings.series_count {
-                "The " (shown) " series that the prior fits worst are shown, of " (findings.series_count) "."
+                "The " (shown) " series that fitted worst before this update are shown, of " (findings.series_count) "."
             }
         }
         .panels { @for series in &findings.series { (one_series(findings, series)) } }
@@ -39,12 +44,7 @@ pub(super) fn series(findings: &Findings, record: &Record) -> Markup {
 fn one_series(findings: &Findings, series: &Series) -> Markup {
     let set = &findings.sets[series.set];
     let bar = |row: usize| [-2.0, 2.0].map(|side| set.values[row] + side * set.std[row]);
-    let (title, ticks) = match series.clock {
-        Clock::Time => ("time", Ticks::Numbers),
-        Clock::Date => ("date", Ticks::Dates),
-        Clock::Row => ("row", Ticks::Whole),
-    };
-    let x = Axis::around(title, series.positions.iter().copied()).with(ticks);
+    let x = Axis::of_time(series.clock, series.positions.iter().copied());
     // A failed run's response would flatten all the others.
     let sane = |(&y, &row): (&f64, &usize)| {
         let tame = (y - set.values[row]).abs() < 1e5 * (set.std[row] + set.values[row].abs());
@@ -75,7 +75,10 @@ fn one_series(findings: &Findings, series: &Series) -> Markup {
         for (&row, &at) in series.rows.iter().zip(&series.positions) {
             let colour = if set.is_used(row) { INK } else { DROPPED }.mix(1.0);
             plot.line(bar(row).map(|end| (at, end)), colour, 2);
-            plot.dot((at, set.values[row]), colour, 4);
+            match set.relation(row) {
+                Relation::Equal => plot.dot((at, set.values[row]), colour, 4),
+                bound => plot.arrow((at, set.values[row]), colour, bound == Relation::AtLeast),
+            }
         }
     })
 }
@@ -84,8 +87,8 @@ pub(super) fn misfits(numbers: &Diagnostics, innovations: &[f64]) -> Markup {
     html! {
         p .note {
             "A misfit is the mean of (response − observed)² / std² over members and used observations. "
-            "The truth has about 1. " (key(BEFORE, "prior"))
-            @if numbers.posterior.is_some() { (key(AFTER, "posterior")) }
+            "The truth has about 1. " (key(BEFORE, "before this update"))
+            @if numbers.posterior.is_some() { (key(AFTER, "after it")) }
         }
         .panels.wide { (innovation_chart(innovations)) (member_chart(numbers)) }
         h3 { "By key, worst first" }
@@ -145,7 +148,7 @@ fn key_table(keys: &[KeyFit]) -> Markup {
     let longest = worst.iter().flat_map(|key| sides(key)).fold(1.0, f64::max).ln_1p();
     let (explained, sets) =
         (keys.iter().any(|k| k.explained.is_some()), keys.iter().any(|k| k.set != keys[0].set));
-    let headings = ["Key", "#Used", "#Prior", "#Posterior", "Misfit, on a log scale", "#Explained"];
+    let headings = ["Key", "#Used", "#Before", "#After", "Misfit, on a log scale", "#Explained"];
     let rows = html! {
         @for key in &worst { tr {
             td { bdi { (clipped(&key.key, LONGEST_NAME)) } @if sets { " " bdi .note { (key.set) } } }
@@ -171,6 +174,7 @@ pub(super) fn left_out(record: &Record) -> Markup {
         DropReason::WildResponse => "wild response",
         DropReason::Outlier => "outlier",
         DropReason::Collapsed => "no spread",
+        DropReason::Satisfied => "satisfied",
         _ => "other",
     };
     let observations = html! {
@@ -199,6 +203,6 @@ pub(super) fn left_out(record: &Record) -> Markup {
     }
 }
 
-fn rest(count: usize, what: &str) -> Markup {
+pub(super) fn rest(count: usize, what: &str) -> Markup {
     html! { @if count > MOST_ROWS { p .note { (MOST_ROWS) " of " (count) " " (what) " are shown; the JSON has them all." } } }
 }

@@ -1,12 +1,13 @@
-//! What the update did to the parameters: maps of fields, and histograms of scalars.
+//! What the update did to the parameters: maps of fields, histograms of scalars, and cross-plots.
 
 use maud::{Markup, PreEscaped, html};
 use plotters::style::Color;
 
 use super::chart::{self, Axis, MARGINS, Ticks, WIDTH};
 use super::colour::{self, AFTER, BEFORE, Ramp};
-use super::text::{self, clipped};
-use crate::analysis::diagnostics::{Findings, Map, Well};
+use super::data::LONGEST_NAME;
+use super::text::{self, clipped, optional};
+use crate::analysis::diagnostics::{Cloud, Findings, Map, Scalar, Tie, Well};
 
 /// The one map that is pale enough to carry the wells' names.
 const CHANGE: &str = "Change of the mean";
@@ -34,6 +35,7 @@ pub(super) fn maps(findings: &Findings) -> Markup {
             } @else {
                 (plan(map, at, if few || at == 0 { &findings.wells } else { &[] }))
             }
+            @if map.wells.is_some() { p .note { "Distances are along the grid's own axes, from its first cell." } }
             @if map.averaged || map.layers.len() < map.layer_count {
                 p .note {
                     "Downsampled:"
@@ -103,13 +105,14 @@ fn panel(
         ends: ruler.ends,
         ticks: Ticks::Numbers,
     });
-    let share = |axis: usize, well: &Well| {
+    let share = |axis: usize, place: [f64; 2]| {
         let [low, high] = map.axes[axis].ends;
-        Some((well.place.get(map.axes[axis].axis)? - low) / (high - low))
+        Some((place.get(map.axes[axis].axis)? - low) / (high - low))
             .filter(|share| (0.0..=1.0).contains(share))
     };
-    let place = |well: &Well| {
-        let (across, up) = (share(0, well)?, share(1, well)?);
+    let place = |at: usize| {
+        let place = map.wells.as_ref().map_or(Some(&wells[at].place), |own| own.get(at))?;
+        let (across, up) = (share(0, *place)?, share(1, *place)?);
         Some((
             left + (across * f64::from(width)) as u32,
             top + ((1.0 - up) * f64::from(height)) as u32,
@@ -122,7 +125,7 @@ fn panel(
             image class=[(map.layers.len() > 1).then(|| format!("layer l{slot}"))] x=(left) y=(top) width=(width) height=(height)
                 preserveAspectRatio="none" href=(ramp.image(layer, x.pixels, scale)) {}
         }
-        @for (well, (x, y)) in wells.iter().filter_map(|well| Some((well, place(well)?))) {
+        @for (well, (x, y)) in wells.iter().enumerate().filter_map(|(at, well)| Some((well, place(at)?))) {
             circle .well cx=(x) cy=(y) r="6" {}
             @if title == CHANGE && wells.len() <= MOST_NAMED_WELLS {
                 text .name x=(x) y=(if y < top + 30 { y + 26 } else { y - 12 }) { (clipped(&well.name, 12)) }
@@ -174,15 +177,14 @@ fn profile(map: &Map) -> Markup {
 }
 
 pub(super) fn scalars(findings: &Findings) -> Markup {
-    let histogram = |scalar: &crate::analysis::diagnostics::Scalar| {
+    let histogram = |scalar: &Scalar| {
         let sides = [&scalar.prior[..], &scalar.posterior[..]];
         let x = Axis::around("value", sides.concat());
         let heights = sides
             .map(|members| chart::bins(members, x.ends, (2 * members.len().isqrt()).clamp(6, 30)));
         let tallest = heights.iter().flatten().fold(1.0, |tallest, &height| height.max(tallest));
         let y = Axis { title: "members", ends: [0.0, 1.05 * tallest], ticks: Ticks::Whole };
-        let caption =
-            html! { bdi { (scalar.group) } @if let Some(row) = scalar.row { "[" (row) "]" } };
+        let caption = html! { bdi { (clipped(&scalar.label(), LONGEST_NAME)) } };
         chart::chart(caption, [x, y], |plot| {
             plot.histogram(&heights[0], x.ends, BEFORE);
             plot.histogram(&heights[1], x.ends, AFTER);
@@ -196,5 +198,32 @@ pub(super) fn scalars(findings: &Findings) -> Markup {
             }
         }
         .panels { @for scalar in &findings.scalars { (histogram(scalar)) } }
+    }
+}
+
+pub(super) fn ties(ties: &[Tie]) -> Markup {
+    let cross_plot = |Tie { names, prior, posterior }: &Tie| {
+        let points = |cloud: &Cloud| -> Vec<_> {
+            cloud.x.iter().copied().zip(cloud.y.iter().copied()).collect()
+        };
+        let sides = [points(prior), points(posterior)];
+        let x = Axis::around("first", sides.iter().flatten().map(|point| point.0));
+        let y = Axis::around("second", sides.iter().flatten().map(|point| point.1));
+        let caption = html! {
+            bdi { (clipped(&names[0], LONGEST_NAME)) } " and " bdi { (clipped(&names[1], LONGEST_NAME)) }
+            span .note { " correlated " (optional(prior.correlation)) " → " (optional(posterior.correlation)) }
+        };
+        chart::chart(caption, [x, y], |plot| {
+            for (points, colour) in sides.iter().zip([BEFORE, AFTER]) {
+                points.iter().for_each(|&point| plot.dot(point, colour.mix(0.5), 4));
+            }
+        })
+    };
+    html! {
+        p .note {
+            (colour::key(BEFORE, "prior")) (colour::key(AFTER, "posterior"))
+            "The parameters that vary together most in the prior. Fields show a sample of their cells."
+        }
+        .panels { @for tie in ties { (cross_plot(tie)) } }
     }
 }

@@ -6,10 +6,12 @@ mod chart;
 mod colour;
 mod data;
 mod fields;
+mod forecasts;
 mod overview;
+mod rounds;
 mod text;
 
-pub(crate) use analysis::{Report, analysis_page, unfinished_page};
+pub(crate) use analysis::{Baseline, Report, analysis_page, unfinished_page};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 pub(crate) use overview::{Job, Lineage, Listed, Node, home_page, session_page};
 

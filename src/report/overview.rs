@@ -25,7 +25,7 @@ pub(crate) struct Job {
     pub id: String,
     pub prior: String,
     pub posterior: String,
-    /// With its MDA step.
+    /// With its MDA step or its iteration.
     pub method: String,
     pub created: DateTime<Utc>,
     pub status: Status,
@@ -51,7 +51,7 @@ pub(crate) struct Node {
     pub misfit: Option<f64>,
 }
 
-/// The misfit before each step of one MDA schedule, and after the last so far.
+/// The misfit before each step of one MDA schedule or series of iterations, and after the last so far.
 pub(crate) struct Lineage {
     pub name: String,
     pub misfits: Vec<Option<f64>>,
@@ -102,7 +102,7 @@ pub(crate) fn session_page(
                 h2 { "Ensembles" }
                 @if ensembles.is_empty() { p { "There are none yet." } } @else { (family(ensembles, jobs)) }
             }
-            @if !lineages.is_empty() { section { h2 { "Misfit over the steps" } (steps(lineages)) } }
+            @if !lineages.is_empty() { section { h2 { "Misfit over the rounds" } (steps(lineages)) } }
         }
         @if !ended.is_empty() {
             h2 { "Analyses, newest first" }
@@ -190,8 +190,7 @@ fn steps(lineages: &[Lineage]) -> Markup {
         misfits.filter_map(|(step, misfit)| Some((step as f64, (*misfit)?.log10()))).collect()
     };
     let lines: Vec<_> = lineages.iter().map(points).collect();
-    let x =
-        Axis::around("steps taken", lines.iter().flatten().map(|point| point.0).chain([0.0, 1.0]));
+    let x = Axis::around("updates", lines.iter().flatten().map(|point| point.0).chain([0.0, 1.0]));
     let y = misfit_axis(lines.iter().flatten().map(|point| point.1));
     let caption = html! { span .note {
         @for (lineage, colour) in lineages.iter().zip(LINES) { (colour::key(colour, &lineage.name)) }
@@ -204,6 +203,6 @@ fn steps(lineages: &[Lineage]) -> Markup {
                 line.iter().for_each(|&point| plot.dot(point, colour.mix(1.0), 5));
             }
         }))
-        p .note { "The latest schedules, each named by its last ensemble. Outliers count here, so that steps compare; the truth has about 1." }
+        p .note { "The latest history matches, each named by its last ensemble. Outliers count here, so that rounds compare; the truth has about 1." }
     }
 }

@@ -36,6 +36,15 @@ pub(super) fn tick(value: f64, span: f64) -> String {
         .map_or(text.clone(), |(digits, power)| format!("{}e{power}", trimmed(digits)))
 }
 
+/// A value of a range that is `width` wide, with the digits that tell it from the others.
+pub(super) fn within(value: f64, width: f64) -> String {
+    if width <= 1e-9 * value.abs() {
+        return number(value);
+    }
+    let resolution = 10_f64.powf((width / 50.0).log10().floor());
+    tick((value / resolution).round() * resolution, width)
+}
+
 /// A sentence with its decimal numbers cut to about five digits.
 pub(super) fn rounded(sentence: &str) -> String {
     let word = |word: &str| {

@@ -6,13 +6,18 @@ use axum::response::IntoResponse;
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::forecasts::Forecasts;
+use super::members::Members;
+use super::rounds::{First, Rounds};
 use super::{analysis_path, html, job, session_link};
 use crate::analysis::Record;
-use crate::analysis::diagnostics::{Diagnostics, FINDINGS, Findings, ObservationFit, Schedule};
+use crate::analysis::diagnostics::{
+    Diagnostics, FINDINGS, Findings, ForecastSummary, ObservationFit,
+};
 use crate::api::http::names::Names;
 use crate::api::{App, Content, Operation, Problem, Reply, Routes, Service};
-use crate::report::{self, Report};
-use crate::store::{self, Analysis, ArrayReader, BlobReader, Code, Kind, PhaseCost, Scope, Slot};
+use crate::report::{self, Baseline, Report};
+use crate::store::{self, Analysis, ArrayReader, BlobReader, Kind, PhaseCost, Scope};
 
 pub(super) fn add(routes: &mut Routes) {
     let text = "Read an analysis's diagnostics\nThe posterior's fit is part of them once it has responses.";
@@ -25,10 +30,12 @@ pub(super) fn add(routes: &mut Routes) {
 #[schema(as = AnalysisDiagnostics, example = json!({
     "warnings": [],
     "prior": {"misfit": 5.0, "unscreened_misfit": 5.0, "coverage": 1.0},
+    "rounds": [{"updates": 0, "ensemble": "iter-0", "misfit": 5.0, "median_misfit": 5.0}],
+    "forecasts": [],
     "groups": [{"name": "permx", "updated": 4, "mean_shift": 0.4, "variance_ratio": 0.7,
                 "cumulative_variance_ratio": 0.7}],
     "keys": [{"set": "production", "key": "WOPR:PROD1", "observations": 1, "used": 1,
-              "misfit": 5.0, "posterior_misfit": null}],
+              "misfit": 5.0, "posterior_misfit": null, "misfit_by_round": [5.0]}],
     "members": [{"id": 0, "misfit": 1.0, "posterior_misfit": null},
                 {"id": 1, "misfit": 9.0, "posterior_misfit": null}],
     "observations": [{"set": "production", "row": 0, "key": "WOPR:PROD1@90", "value": 100.0,
@@ -39,6 +46,8 @@ pub(super) fn add(routes: &mut Routes) {
 struct DiagnosticsView<'a> {
     #[serde(flatten)]
     numbers: Diagnostics,
+    /// Those of the posterior and of the first round's prior.
+    forecasts: Vec<ForecastSummary>,
     observations: Vec<ObservationFit<'a>>,
     phases: &'a [PhaseCost],
 }
@@ -50,26 +59,13 @@ pub(super) struct Stored {
     responses: Vec<Option<ArrayReader>>,
 }
 
-/// `None` in place of a name that refers to nothing, since anything may have been deleted.
-fn unless_gone<T>(found: store::Result<T>) -> store::Result<Option<T>> {
-    match found {
-        Err(error) if error.code == Code::NotFound => Ok(None),
-        other => other.map(Some),
-    }
-}
-
 impl Stored {
     pub fn open(scope: &Scope, analysis: &Analysis) -> store::Result<Option<Self>> {
         let Some(blob) = analysis.attachments.get(FINDINGS) else { return Ok(None) };
-        let name = &analysis.request.posterior;
-        let posterior = unless_gone(scope.ensemble(name))?.filter(|ensemble| {
-            ensemble.origin.as_ref().is_some_and(|made| made.analysis == analysis.id)
-        });
-        let responses = analysis.request.observations.iter().map(|set| {
-            let Some(posterior) = &posterior else { return Ok(None) };
-            let pieces =
-                scope.pieces(&Slot::new(name, Kind::Responses, set), &posterior.members)?;
-            pieces.map(|pieces| pieces.open(scope)).transpose()
+        let posterior = Members::posterior(scope, analysis)?;
+        let responses = analysis.request.observations.iter().map(|set| match &posterior {
+            Some(posterior) => posterior.open(scope, Kind::Responses, set),
+            None => Ok(None),
         });
         Ok(Some(Self {
             findings: scope.open(blob)?,
@@ -94,45 +90,33 @@ impl Stored {
     }
 }
 
-/// The MDA steps before this one, latest first, as far as their analyses are still there.
-pub(super) fn earlier_steps(scope: &Scope, analysis: &Analysis) -> store::Result<Vec<Analysis>> {
-    let mut steps = Vec::new();
-    for _ in 1..analysis.request.settings.step() {
-        let later = steps.last().unwrap_or(analysis);
-        let origin =
-            unless_gone(scope.ensemble(&later.request.prior))?.and_then(|prior| prior.origin);
-        let Some(origin) = origin else { break };
-        let Some(earlier) = unless_gone(scope.analysis(&origin.analysis))? else { break };
-        steps.push(earlier);
-    }
-    Ok(steps)
+/// All that can be said of an analysis that has succeeded.
+struct Results {
+    record: Record,
+    findings: Findings,
+    numbers: Diagnostics,
+    forecasts: Vec<ForecastSummary>,
+    /// If the analysis is a later iteration.
+    first: Option<First>,
 }
-
-fn schedule(scope: &Scope, analysis: &Analysis) -> store::Result<Schedule> {
-    let mda = analysis.request.settings.mda.as_ref();
-    let unfinished = mda.is_some_and(|mda| mda.step < mda.weights.len());
-    let mut schedule = Schedule { unfinished, ..Schedule::default() };
-    let records = earlier_steps(scope, analysis)?.into_iter().filter_map(|earlier| earlier.record);
-    for group in records.flat_map(|record| record.groups) {
-        *schedule.variance_kept.entry(group.name).or_insert(1.0) *= group.variance_ratio;
-    }
-    Ok(schedule)
-}
-
-type Results = (Record, Findings, Diagnostics);
 
 fn gather(service: &Service, at: &Names) -> Reply<(Analysis, Option<Results>)> {
-    let (mut analysis, stored, schedule) = service.store.read(&at.session, |scope| {
+    let (mut analysis, opened) = service.store.read(&at.session, |scope| {
         let analysis = scope.analysis(&at.analysis)?;
-        let (stored, schedule) = (Stored::open(scope, &analysis)?, schedule(scope, &analysis)?);
-        Ok((analysis, stored, schedule))
+        let Some(stored) = Stored::open(scope, &analysis)? else { return Ok((analysis, None)) };
+        let rounds = Rounds::open(scope, &analysis)?;
+        let first =
+            if analysis.request.round().number() > 1 { rounds.first() } else { Some(&analysis) };
+        let forecasts = Forecasts::open(scope, &analysis, first)?;
+        Ok((analysis, Some((stored, rounds, forecasts))))
     })?;
-    let Some((record, stored)) = analysis.record.take().zip(stored) else {
+    let Some((record, (stored, rounds, forecasts))) = analysis.record.take().zip(opened) else {
         return Ok((analysis, None));
     };
-    let findings = stored.load()?;
+    let (findings, (schedule, first)) = (stored.load()?, rounds.load(&analysis.request)?);
     let numbers = findings.assess(&record, &schedule);
-    Ok((analysis, Some((record, findings, numbers))))
+    let forecasts = forecasts.summarise(service)?;
+    Ok((analysis, Some(Results { record, findings, numbers, forecasts, first })))
 }
 
 pub(super) fn no_results(analysis: &Analysis) -> Problem {
@@ -148,9 +132,10 @@ pub(super) fn no_results(analysis: &Analysis) -> Problem {
 async fn read(app: App, at: Names) -> Reply {
     app.blocking(move |service| {
         let (analysis, results) = gather(service, &at)?;
-        let (record, findings, numbers) = results.ok_or_else(|| no_results(&analysis))?;
+        let Results { record, findings, numbers, forecasts, .. } =
+            results.ok_or_else(|| no_results(&analysis))?;
         let observations = findings.observations(&record);
-        Ok(Json(DiagnosticsView { numbers, observations, phases: &analysis.phases })
+        Ok(Json(DiagnosticsView { numbers, forecasts, observations, phases: &analysis.phases })
             .into_response())
     })
     .await
@@ -161,18 +146,28 @@ pub(super) async fn report(app: App, at: Names) -> Reply {
         let (analysis, results) = gather(service, &at)?;
         let (session, job) = (&session_link(&at.session), &job(service, &at.session, &analysis));
         let Analysis { request, phases, id, .. } = &analysis;
-        let Some((record, findings, numbers)) = &results else {
+        let Some(Results { record, mut findings, numbers, forecasts, first }) = results else {
             return Ok(html(report::unfinished_page(session, job, request)));
+        };
+        let baseline = match first {
+            Some(first) => first.become_baseline(&mut findings)?,
+            None => Baseline {
+                first_prior: None,
+                innovations: findings.innovations(&record),
+                coverage: numbers.prior.coverage,
+            },
         };
         let json = analysis_path(&at.session, id) + "/diagnostics";
         Ok(html(report::analysis_page(&Report {
             session,
             job,
             request,
-            record,
+            record: &record,
             phases,
-            findings,
-            numbers,
+            findings: &findings,
+            numbers: &numbers,
+            forecasts: &forecasts,
+            baseline: &baseline,
             json,
         })))
     })

@@ -2,7 +2,10 @@
 
 mod contribution;
 mod diagnostics;
+mod forecasts;
+mod members;
 mod overview;
+mod rounds;
 
 use axum::http::header;
 use axum::response::{Html, IntoResponse, Response};
@@ -50,9 +53,11 @@ fn job(service: &Service, session: &str, analysis: &Analysis) -> Job {
     let (name, mda) = (view.settings.method.name(), view.settings.mda.as_ref());
     Job {
         report: analysis_path(session, &view.id) + "/report",
-        method: mda.map_or(name.into(), |mda| {
-            format!("{name}, step {} of {}", mda.step, mda.weights.len())
-        }),
+        method: match (mda, view.settings.iteration) {
+            (Some(mda), _) => format!("{name}, step {} of {}", mda.step, mda.weights.len()),
+            (None, Some(number)) => format!("{name}, iteration {number}"),
+            (None, None) => name.into(),
+        },
         id: view.id,
         prior: view.prior,
         posterior: view.posterior,

@@ -4,7 +4,8 @@ use std::collections::{HashMap, HashSet};
 
 use axum::Extension;
 
-use super::diagnostics::{Stored, earlier_steps};
+use super::diagnostics::Stored;
+use super::rounds::earlier_rounds;
 use super::{html, job, session_link};
 use crate::analysis::diagnostics::{FitSummary, PRIOR_SUMMARY};
 use crate::api::access::Grant;
@@ -53,7 +54,7 @@ pub(super) async fn session(app: App, at: Names) -> Reply {
                 last.request.posterior.clone(),
                 after.and_then(|fit| fit.unscreened_misfit),
             ));
-            let unknown = (last.request.settings.step() + 1).saturating_sub(steps.len());
+            let unknown = (last.request.round().number() + 1).saturating_sub(steps.len());
             let known = steps.iter().map(|step| step.1);
             let name = last.request.posterior;
             lineages.push(Lineage {
@@ -75,7 +76,7 @@ pub(super) async fn session(app: App, at: Names) -> Reply {
     .await
 }
 
-/// The steps of an MDA schedule so far, or one analysis by itself.
+/// The MDA steps or the iterations so far, or one analysis by itself.
 struct Schedule {
     /// Each step's prior, and its misfit.
     steps: Vec<(String, Option<f64>)>,
@@ -85,7 +86,7 @@ struct Schedule {
 
 fn latest_schedules(scope: &Scope, analyses: &[Analysis]) -> store::Result<Vec<Schedule>> {
     let succeeded = || analyses.iter().filter(|analysis| analysis.status == Status::Succeeded);
-    let later_steps = succeeded().filter(|analysis| analysis.request.settings.step() > 1);
+    let later_steps = succeeded().filter(|analysis| analysis.request.round().number() > 1);
     let continued: HashSet<_> = later_steps.map(|analysis| &analysis.request.prior).collect();
     let ends =
         succeeded().rev().filter(|analysis| !continued.contains(&analysis.request.posterior));
@@ -99,7 +100,7 @@ fn latest_schedules(scope: &Scope, analyses: &[Analysis]) -> store::Result<Vec<S
             let fit = bytes.and_then(|bytes| serde_json::from_slice::<FitSummary>(&bytes).ok());
             Ok((analysis.request.prior.clone(), fit.and_then(|fit| fit.unscreened_misfit)))
         };
-        let earlier = earlier_steps(scope, last)?;
+        let earlier = earlier_rounds(scope, last)?;
         let steps = earlier.iter().rev().chain([last]).map(step).collect::<store::Result<_>>()?;
         schedules.insert(0, Schedule { steps, last: last.clone(), stored });
     }

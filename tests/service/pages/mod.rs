@@ -2,6 +2,7 @@
 
 mod diagnostics;
 mod report;
+mod rounds;
 mod warnings;
 
 use serde_json::Value;

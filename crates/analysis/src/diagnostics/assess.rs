@@ -1,27 +1,20 @@
 //! From the stored findings to the numbers that a client reads.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 
+use assimilo_model::Relation;
 use ndarray::Array2;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::fit::{Mean, SetFit, finite};
+use super::rounds::{Outlook, RoundFit, Schedule};
 use super::warnings::{self, Warning};
 use super::{Findings, SetFindings, series};
 use crate::record::{DropReason, DroppedObservation, Record};
 
 /// The normalised innovation within which 95% of the data should lie.
 const COVERED: f64 = 1.96;
-
-/// Where an analysis stands in its MDA schedule.
-#[derive(Default)]
-pub struct Schedule {
-    /// Whether more MDA steps are to come.
-    pub unfinished: bool,
-    /// By group, the share of the variance that the earlier MDA steps kept.
-    pub variance_kept: BTreeMap<String, f64>,
-}
 
 /// Whether an update can be trusted. A misfit is a mean of squared residuals over their errors'
 /// variances, before any inflation; the truth has about 1.
@@ -33,6 +26,11 @@ pub struct Diagnostics {
     /// Absent until the posterior has responses.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub posterior: Option<FitSummary>,
+    /// Absent unless the analysis is an iteration.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub iteration: Option<Outlook>,
+    /// The prior of each iteration or MDA step so far, and this posterior once it has responses.
+    pub rounds: Vec<RoundFit>,
     pub groups: Vec<GroupChange>,
     pub keys: Vec<KeyFit>,
     pub members: Vec<MemberFit>,
@@ -59,7 +57,7 @@ pub struct GroupChange {
     pub mean_shift: f64,
     /// Their posterior variance over their prior variance, on average.
     pub variance_ratio: f64,
-    /// The product of that ratio over this and the earlier MDA steps.
+    /// The product of that ratio over this and the earlier MDA steps or iterations.
     pub cumulative_variance_ratio: f64,
 }
 
@@ -73,6 +71,8 @@ pub struct KeyFit {
     /// Over those that were used.
     pub misfit: Option<f64>,
     pub posterior_misfit: Option<f64>,
+    /// One for each of `rounds`. Outliers count here, so that rounds compare.
+    pub misfit_by_round: Vec<Option<f64>>,
     /// The mean share of the responses' variance that the method's linear model explains.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub explained: Option<f64>,
@@ -95,6 +95,9 @@ pub struct ObservationFit<'a> {
     key: Option<&'a str>,
     value: f64,
     std: f64,
+    /// Absent unless it is an inequality.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    relation: Option<Relation>,
     status: Use,
     /// Why it was dropped.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -129,7 +132,7 @@ impl Findings {
         if responses.dim() != (set.values.len(), set.prior.member_sums.len()) {
             return;
         }
-        set.posterior = Some(SetFit::new(responses.view(), (&set.values, &set.std), &set.dropped));
+        set.posterior = Some(SetFit::new(responses.view(), set));
         for series in self.series.iter_mut().filter(|series| series.set == at) {
             series.posterior = series.lines(responses.view());
         }
@@ -149,16 +152,22 @@ impl Findings {
             misfit: self.member_misfit(column, prior),
             posterior_misfit: self.member_misfit(column, posterior),
         };
+        let (before, after) = self.own_rounds(record, schedule);
+        let iteration = record.iteration.as_ref();
+        let iteration = iteration.map(|own| Outlook::new(own, &before, after.as_ref(), record));
+        let rounds: Vec<_> =
+            schedule.earlier.iter().cloned().chain([before]).chain(after).collect();
         let mut diagnostics = Diagnostics {
             warnings: Vec::new(),
             prior: self.prior_summary(record),
             posterior: self.posterior_summary(record),
             groups: record.groups.iter().map(change).collect(),
-            keys: self.sets.iter().flat_map(SetFindings::by_key).collect(),
+            keys: self.sets.iter().flat_map(|set| set.by_key(&rounds)).collect(),
+            iteration,
+            rounds,
             members: record.members.iter().enumerate().map(member).collect(),
         };
-        diagnostics.warnings =
-            warnings::find(&diagnostics, &self.innovations(record), record, schedule);
+        diagnostics.warnings = warnings::find(self, &diagnostics, record, schedule);
         diagnostics
     }
 
@@ -172,10 +181,13 @@ impl Findings {
         complete.then(|| self.summary(record, posterior)).filter(|fit| fit.misfit.is_some())
     }
 
-    /// The prior's normalised innovations.
+    /// The prior's normalised innovations, but for the inequalities that its mean satisfies.
     pub fn innovations(&self, record: &Record) -> Vec<f64> {
-        let innovation = |(set, row): (&SetFindings, usize)| set.innovation(&set.prior, row);
-        self.sound_rows(record).map(innovation).filter(|z| z.is_finite()).collect()
+        let innovation = |(set, row): (&SetFindings, usize)| {
+            finite(set.prior.innovation(set, row))
+                .filter(|&z| z != 0.0 || set.relation(row) == Relation::Equal)
+        };
+        self.sound_rows(record).filter_map(innovation).collect()
     }
 
     pub fn observations<'a>(&'a self, record: &'a Record) -> Vec<ObservationFit<'a>> {
@@ -189,12 +201,13 @@ impl Findings {
                     key: set.key(row),
                     value: set.values[row],
                     std: set.std[row],
+                    relation: Some(set.relation(row)).filter(|&own| own != Relation::Equal),
                     status: if dropped.is_some() { Use::Dropped } else { Use::Used },
                     reason: dropped.map(|dropped| dropped.reason),
                     detail: dropped.map(|dropped| dropped.detail.as_str()),
                     mean: finite(set.prior.mean[row]),
                     spread: finite(set.prior.spread[row]),
-                    innovation: finite(set.innovation(&set.prior, row)),
+                    innovation: finite(set.prior.innovation(set, row)),
                     misfit: finite(set.prior.misfit[row]),
                     posterior_misfit: set
                         .posterior
@@ -208,7 +221,7 @@ impl Findings {
     }
 
     /// The observations but for those that simulators failed at.
-    fn sound_rows<'a>(
+    pub(super) fn sound_rows<'a>(
         &'a self,
         record: &'a Record,
     ) -> impl Iterator<Item = (&'a SetFindings, usize)> {
@@ -218,7 +231,10 @@ impl Findings {
         rows.filter(move |&(set, row)| {
             set.is_used(row)
                 || (dropped.get(&(set.name.as_str(), row))).is_some_and(|d| {
-                    matches!(d.reason, DropReason::Outlier | DropReason::Collapsed)
+                    matches!(
+                        d.reason,
+                        DropReason::Outlier | DropReason::Collapsed | DropReason::Satisfied
+                    )
                 })
         })
     }
@@ -231,14 +247,14 @@ impl Findings {
             if set.is_used(row) {
                 used.add(fit.misfit[row]);
             }
-            if let Some(innovation) = finite(set.innovation(fit, row)) {
+            if let Some(innovation) = finite(fit.innovation(set, row)) {
                 covered.add(f64::from(innovation.abs() <= COVERED));
             }
         }
         FitSummary { misfit: used.get(), unscreened_misfit: all.get(), coverage: covered.get() }
     }
 
-    fn member_misfit(&self, column: usize, side: Side) -> Option<f64> {
+    pub(super) fn member_misfit(&self, column: usize, side: Side) -> Option<f64> {
         let mut mean = Mean::default();
         for set in &self.sets {
             let fit = side(set)?;
@@ -249,13 +265,13 @@ impl Findings {
     }
 }
 
-type Side = fn(&SetFindings) -> Option<&SetFit>;
+pub(super) type Side = fn(&SetFindings) -> Option<&SetFit>;
 
-fn prior(set: &SetFindings) -> Option<&SetFit> {
+pub(super) fn prior(set: &SetFindings) -> Option<&SetFit> {
     Some(&set.prior)
 }
 
-fn posterior(set: &SetFindings) -> Option<&SetFit> {
+pub(super) fn posterior(set: &SetFindings) -> Option<&SetFit> {
     set.posterior.as_ref()
 }
 
@@ -264,8 +280,9 @@ fn dropped_by_row(record: &Record) -> HashMap<(&str, usize), &DroppedObservation
 }
 
 impl SetFindings {
-    fn innovation(&self, fit: &SetFit, row: usize) -> f64 {
-        fit.innovation(row, self.values[row], self.std[row])
+    /// The key up to its `@`, or the set's name if it has no keys.
+    pub(super) fn series_name(&self, row: usize) -> &str {
+        self.key(row).map_or(self.name.as_str(), |key| series::split(key).0)
     }
 
     /// Each row's explained share, or NaN.
@@ -276,9 +293,8 @@ impl SetFindings {
         (0..self.values.len()).map(share)
     }
 
-    fn by_key(&self) -> Vec<KeyFit> {
+    fn by_key(&self, rounds: &[RoundFit]) -> Vec<KeyFit> {
         let shares: Vec<_> = self.explained().collect();
-        let name = |row| self.key(row).map_or(self.name.as_str(), |key| series::split(key).0);
         let fit = |(key, rows): (&str, Vec<usize>)| {
             let used = || rows.iter().filter(|&&row| self.is_used(row));
             let mean = |values: &[f64]| {
@@ -293,9 +309,10 @@ impl SetFindings {
                 used: used().count(),
                 misfit: mean(&self.prior.misfit),
                 posterior_misfit: self.posterior.as_ref().and_then(|fit| mean(&fit.misfit)),
+                misfit_by_round: rounds.iter().map(|round| round.of(&self.name, key)).collect(),
                 explained: mean(&shares),
             }
         };
-        series::group(self.values.len(), name).into_iter().map(fit).collect()
+        series::group(self.values.len(), |row| self.series_name(row)).into_iter().map(fit).collect()
     }
 }

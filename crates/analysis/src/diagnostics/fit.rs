@@ -1,13 +1,40 @@
 //! How one ensemble's responses compare with one observation set.
 
+use assimilo_model::Relation;
 use assimilo_numeric::special::{mean_and_std, sum};
 use ndarray::{ArrayView2, Axis};
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
+use super::SetFindings;
 use super::packed::Packed;
 
 const TILE_ROWS: usize = 1024;
+
+/// One observation.
+#[derive(Clone, Copy)]
+struct Datum {
+    value: f64,
+    std: f64,
+    relation: Relation,
+}
+
+impl Datum {
+    fn of(set: &SetFindings, row: usize) -> Self {
+        Self { value: set.values[row], std: set.std[row], relation: set.relation(row) }
+    }
+
+    /// How far the datum lies above a response. An inequality that holds is not missed at all.
+    #[inline(always)]
+    fn miss(self, response: f64) -> f64 {
+        let holds = match self.relation {
+            Relation::AtMost => response <= self.value,
+            Relation::AtLeast => response >= self.value,
+            _ => false,
+        };
+        if holds && response.is_finite() { 0.0 } else { self.value - response }
+    }
+}
 
 /// A misfit is a squared residual over the error's variance.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -23,11 +50,7 @@ pub(super) struct SetFit {
 }
 
 impl SetFit {
-    pub fn new(
-        responses: ArrayView2<f64>,
-        (values, std): (&[f64], &[f64]),
-        dropped: &[usize],
-    ) -> Self {
+    pub fn new(responses: ArrayView2<f64>, set: &SetFindings) -> Self {
         let (n, responses) = (responses.ncols(), responses.as_standard_layout());
         let empty = || Self {
             member_sums: Packed(vec![0.0; n]),
@@ -39,16 +62,16 @@ impl SetFit {
             let mut fit = empty();
             for (members, row) in tile.rows().into_iter().zip(at * TILE_ROWS..) {
                 let members = members.to_slice().expect("rows are contiguous");
-                fit.push(members, (values[row], std[row]), dropped.binary_search(&row).is_err());
+                fit.push(members, Datum::of(set, row), set.is_used(row));
             }
             fit
         });
         tiles.collect::<Vec<_>>().into_iter().fold(empty(), Self::followed_by)
     }
 
-    fn push(&mut self, members: &[f64], (value, std): (f64, f64), used: bool) {
-        let scale = std.recip();
-        let misfit = |y: f64| ((y - value) * scale).powi(2);
+    fn push(&mut self, members: &[f64], datum: Datum, used: bool) {
+        let scale = datum.std.recip();
+        let misfit = |y: f64| (datum.miss(y) * scale).powi(2);
         let (mut total, mut count) = (sum(members, misfit), members.len());
         let (mut mean, mut spread) = mean_and_std(members);
         if !total.is_finite() {
@@ -80,8 +103,8 @@ impl SetFit {
 
     /// The datum less the mean response, over the standard deviation that this difference should
     /// have: that of the responses and the error together.
-    pub fn innovation(&self, row: usize, value: f64, std: f64) -> f64 {
-        (value - self.mean[row]) / self.spread[row].hypot(std)
+    pub fn innovation(&self, set: &SetFindings, row: usize) -> f64 {
+        Datum::of(set, row).miss(self.mean[row]) / self.spread[row].hypot(set.std[row])
     }
 }
 
@@ -106,4 +129,18 @@ impl Mean {
 
 pub(super) fn finite(value: f64) -> Option<f64> {
     Some(value).filter(|value| value.is_finite())
+}
+
+/// The value below which this share of the ascending values lies, interpolated linearly.
+pub(super) fn quantile(ascending: &[f64], share: f64) -> Option<f64> {
+    let rank = share * ascending.len().checked_sub(1)? as f64;
+    let (below, above) = (ascending[rank as usize], ascending[rank.ceil() as usize]);
+    finite(below + rank.fract() * (above - below))
+}
+
+/// The finite values, in order.
+pub(super) fn ascending(values: impl Iterator<Item = f64>) -> Vec<f64> {
+    let mut values: Vec<_> = values.filter(|value| value.is_finite()).collect();
+    values.sort_unstable_by(f64::total_cmp);
+    values
 }

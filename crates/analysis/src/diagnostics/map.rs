@@ -3,6 +3,7 @@
 use assimilo_model::Group;
 use serde::{Deserialize, Serialize};
 
+use super::Well;
 use super::packed::Packed;
 use super::series::thinned;
 use crate::write::CellChange;
@@ -51,6 +52,25 @@ pub struct Map {
     pub mean_change: Packed<f32>,
     pub prior_std: Packed<f32>,
     pub posterior_std: Packed<f32>,
+    /// Each well's place along the grid's own axes, if those are not the map's.
+    #[serde(default)]
+    pub wells: Option<Vec<[f64; 2]>>,
+}
+
+impl Map {
+    pub(super) fn place_wells(&mut self, group: &Group, wells: &[Well]) {
+        let grid = group.grid().filter(|_| group.coordinates().is_none());
+        let moved = grid.filter(|g| g.rotation() != 0.0 || g.origin().iter().any(|&x| x != 0.0));
+        self.wells = moved.map(|grid| {
+            let to_own_axes = grid.to_own_axes();
+            let places = wells.iter().map(|well| [well.place[0], well.place[1], 0.0, 0.0]);
+            // JSON has no infinity, and a well that far away is off the map anyway.
+            places
+                .map(to_own_axes)
+                .map(|[x, y, ..]| [x, y].map(|x| x.clamp(f64::MIN, f64::MAX)))
+                .collect()
+        });
+    }
 }
 
 /// Makes a [`Map`] from a group's rows as they go by.
@@ -68,7 +88,11 @@ impl<'a> Canvas<'a> {
     /// A canvas of at most about `budget` pixels.
     pub fn new(group: &'a Group, budget: usize) -> Self {
         let grid = group.grid().filter(|_| group.coordinates().is_none());
-        let shape = grid.map_or(vec![group.size()], |grid| grid.shape().to_vec());
+        // Where coordinates place the cells of a grid, the grid still tells their layers.
+        let layered = group
+            .grid()
+            .filter(|grid| matches!(grid.shape(), [nx, ny, _, ..] if *nx > 1 && *ny > 1));
+        let shape = grid.or(layered).map_or(vec![group.size()], |grid| grid.shape().to_vec());
         // Axes of one cell are passed over, so that a cross-section is drawn as one.
         let mut long = (0..shape.len()).filter(|&axis| shape[axis] > 1);
         let drawn = [long.next(), long.next()];
@@ -79,7 +103,7 @@ impl<'a> Canvas<'a> {
         let axes = match group.coordinates() {
             Some(points) => {
                 let plane = points.ncols() > 1;
-                let bins = (group.active_count() / POINTS_PER_PIXEL).max(16);
+                let bins = (group.active_count() / layer_count / POINTS_PER_PIXEL).max(16);
                 let pixels = if plane { bins.isqrt() } else { bins }.min(side);
                 let along = |axis| Ruler { axis, pixels, ends: extent(points.column(axis).iter()) };
                 [
@@ -113,6 +137,7 @@ impl<'a> Canvas<'a> {
             mean_change,
             prior_std,
             posterior_std,
+            wells: None,
         };
         Self { group, map, cells: cells.map(|length| length as u32), slots, sums }
     }
@@ -132,13 +157,13 @@ impl<'a> Canvas<'a> {
     }
 
     fn pixel(&self, cell: u32) -> Option<usize> {
-        let [x, y] = self.map.axes;
+        let ([x, y], [nx, ny]) = (self.map.axes, self.cells);
+        let slot = (*self.slots.get((cell / (nx * ny)) as usize)?)?;
         if let Some(points) = self.group.coordinates() {
             let point = points.row(self.group.entries_of(points.nrows(), &[cell])[0] as usize);
-            return Some(x.pixel(point[0]) + x.pixels * point.get(1).map_or(0, |&at| y.pixel(at)));
+            let up = point.get(1).map_or(0, |&at| y.pixel(at));
+            return Some(x.pixel(point[0]) + x.pixels * (up + y.pixels * slot));
         }
-        let [nx, ny] = self.cells;
-        let slot = (*self.slots.get((cell / (nx * ny)) as usize)?)?;
         let along =
             |index: u32, cells: u32, ruler: Ruler| index as usize * ruler.pixels / cells as usize;
         Some(along(cell % nx, nx, x) + x.pixels * (along(cell / nx % ny, ny, y) + y.pixels * slot))

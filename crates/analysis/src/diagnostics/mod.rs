@@ -6,21 +6,29 @@
 
 mod assess;
 mod fit;
+mod forecast;
 mod map;
 mod packed;
 mod recorder;
+mod rounds;
 mod series;
+mod since;
+mod ties;
 mod warnings;
 
-use assimilo_model::{Error, Fault, Result};
+use assimilo_model::{Error, Fault, Relation, Result};
 use serde::{Deserialize, Serialize};
 
-pub use assess::{Diagnostics, FitSummary, KeyFit, ObservationFit, Schedule};
+pub use assess::{Diagnostics, FitSummary, KeyFit, ObservationFit};
 use fit::SetFit;
+pub use forecast::{Fan, ForecastSummary, Percentiles, Quantity, Stage};
 pub use map::Map;
 use packed::Packed;
 pub use recorder::Recorder;
+pub use rounds::{Outlook, RoundFit, Schedule};
 pub use series::{Clock, Series};
+pub use since::FirstRound;
+pub use ties::{Cloud, Tie};
 
 /// The names under which an analysis keeps its [`Findings`], and its prior's [`FitSummary`] apart
 /// from them so that a session's page need not read them all.
@@ -40,6 +48,9 @@ pub struct Findings {
     pub series_count: usize,
     pub scalar_count: usize,
     pub wells: Vec<Well>,
+    /// Between fields. Those between scalars are found in `scalars`.
+    #[serde(default)]
+    ties: Vec<Tie>,
 }
 
 /// One observation set, and how the ensembles fit it.
@@ -49,6 +60,8 @@ pub struct SetFindings {
     keys: Option<Vec<String>>,
     pub values: Packed<f64>,
     pub std: Packed<f64>,
+    #[serde(default)]
+    relations: Option<Vec<Relation>>,
     /// The rows that were not assimilated, ascending.
     dropped: Vec<usize>,
     prior: SetFit,
@@ -64,8 +77,21 @@ pub struct Scalar {
     pub group: String,
     /// Its row, unless it is the whole group.
     pub row: Option<usize>,
+    #[serde(default)]
+    name: Option<String>,
     pub prior: Packed<f64>,
     pub posterior: Packed<f64>,
+}
+
+impl Scalar {
+    /// Its name, or else its group and row.
+    pub fn label(&self) -> String {
+        match (&self.name, self.row) {
+            (Some(name), _) => name.clone(),
+            (None, Some(row)) => format!("{}[{row}]", self.group),
+            (None, None) => self.group.clone(),
+        }
+    }
 }
 
 /// A place with observations, seen from above.
@@ -114,6 +140,10 @@ impl Findings {
 impl SetFindings {
     fn key(&self, row: usize) -> Option<&str> {
         self.keys.as_ref().map(|keys| keys[row].as_str())
+    }
+
+    pub fn relation(&self, row: usize) -> Relation {
+        self.relations.as_ref().map_or(Relation::Equal, |relations| relations[row])
     }
 
     pub fn is_used(&self, row: usize) -> bool {

@@ -6,6 +6,7 @@ use ndarray::{Array2, ArrayView1};
 use super::fit::SetFit;
 use super::map::Canvas;
 use super::packed::Packed;
+use super::ties::{self, Sample};
 use super::{Findings, Map, Scalar, SetFindings, Well, series};
 use crate::problem::Problem;
 use crate::run::Outcome;
@@ -27,6 +28,8 @@ pub struct Recorder<'a> {
     sink: &'a mut dyn RowSink,
     current: Option<Current<'a>>,
     maps: Vec<Map>,
+    /// Some cells of each field that has a map.
+    samples: Vec<Sample<'a>>,
     /// Each scalar's change, group, row and posterior members.
     scalars: Vec<(f32, usize, usize, Vec<f64>)>,
     /// H X, for the sets whose responses come from their operators.
@@ -51,7 +54,8 @@ fn is_list(group: &Group) -> bool {
 impl<'a> Recorder<'a> {
     pub fn new(problem: &'a Problem<'a>, sink: &'a mut dyn RowSink) -> Self {
         let responses = vec![None; problem.sets.len()];
-        Self { problem, sink, current: None, maps: Vec::new(), scalars: Vec::new(), responses }
+        let (maps, samples, scalars) = Default::default();
+        Self { problem, sink, current: None, maps, samples, scalars, responses }
     }
 
     pub fn finish(mut self, outcome: &Outcome) -> Result<Findings> {
@@ -65,19 +69,22 @@ impl<'a> Recorder<'a> {
             let dropped =
                 outcome.record.dropped_observations.iter().filter(|d| d.set == set.name());
             let dropped: Vec<_> = dropped.map(|dropped| dropped.row).collect();
-            let fit = |y: &Array2<f64>| SetFit::new(y.view(), (set.values(), set.std()), &dropped);
             let shares =
                 explained.as_mut().and_then(|all| all.split_off(..set.size() - dropped.len()));
-            sets.push(SetFindings {
+            let mut own = SetFindings {
                 name: set.name().to_owned(),
                 keys: set.keys().map(<[_]>::to_vec),
                 values: Packed(set.values().to_vec()),
                 std: Packed(set.std().to_vec()),
-                prior: fit(&outcome.responses[at]),
-                posterior: self.responses[at].as_ref().map(fit),
+                relations: set.relations().map(<[_]>::to_vec),
+                prior: SetFit::default(),
+                posterior: None,
                 explained: shares.map(|shares| Packed(shares.to_vec())),
                 dropped,
-            });
+            };
+            own.prior = SetFit::new(outcome.responses[at].view(), &own);
+            own.posterior = self.responses[at].as_ref().map(|y| SetFit::new(y.view(), &own));
+            sets.push(own);
         }
         let (mut series, series_count) = series::choose(&sets);
         for series in &mut series {
@@ -88,8 +95,22 @@ impl<'a> Recorder<'a> {
         let (scalar_count, scalars) =
             (self.scalars.len(), self.most_changed(&outcome.record.members)?);
         let wells = wells(self.problem.sets.iter().map(|observed| observed.set));
+        for (map, sample) in self.maps.iter_mut().zip(&self.samples) {
+            map.place_wells(sample.group, &wells);
+        }
+        let ties = ties::between_fields(&self.samples)?;
         let (field_count, maps) = (self.field_count(), self.maps);
-        Ok(Findings { sets, maps, series, scalars, field_count, series_count, scalar_count, wells })
+        Ok(Findings {
+            sets,
+            maps,
+            series,
+            scalars,
+            field_count,
+            series_count,
+            scalar_count,
+            wells,
+            ties,
+        })
     }
 
     fn field_count(&self) -> usize {
@@ -114,6 +135,8 @@ impl<'a> Recorder<'a> {
             Ok(Scalar {
                 group: group.name().to_owned(),
                 row: (group.size() > 1).then_some(row),
+                name: (group.names().zip(group.cell_of(source.shape().0, row)))
+                    .map(|(names, cell)| names[cell as usize].clone()),
                 prior: prior.map(|(value, _)| value).collect(),
                 posterior: Packed(posterior),
             })
@@ -126,10 +149,11 @@ impl RowSink for Recorder<'_> {
     fn start(&mut self, name: &str, shape: (usize, usize), dtype: Dtype) -> Result<()> {
         self.end_group();
         let at = self.problem.group_named(name).expect("a group of the problem");
-        let group = self.problem.groups[at].0;
+        let (group, prior) = self.problem.groups[at];
         let fields = self.field_count();
         let drawn = !is_list(group) && self.maps.len() < MOST_MAPS;
         let canvas = drawn.then(|| Canvas::new(group, MOST_PIXELS / fields.min(MOST_MAPS)));
+        self.samples.extend(drawn.then(|| Sample::new(group, prior)));
         let mut operators = Vec::new();
         for (set, observed) in self.problem.sets.iter().enumerate() {
             if let (None, Some(h)) = (observed.responses, observed.set.operators().get(name)) {
@@ -147,6 +171,7 @@ impl RowSink for Recorder<'_> {
         let members = || (current.next_row..).zip(values.chunks_exact(n));
         if let Some(canvas) = &mut current.canvas {
             canvas.add((current.next_row, rows), changes);
+            self.samples.last_mut().expect("made with the canvas").add(members());
         } else if is_list(group) {
             for ((row, members), change) in
                 members().zip(changes).filter(|(_, c)| c.prior_std > 0.0)

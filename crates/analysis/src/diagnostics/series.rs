@@ -11,7 +11,7 @@ use super::fit::Mean;
 use super::packed::Packed;
 
 const MOST_SERIES: usize = 24;
-const MOST_POINTS: usize = 40;
+pub(super) const MOST_POINTS: usize = 40;
 const MOST_MEMBERS: usize = 20;
 
 /// What a series' positions count.
@@ -46,7 +46,7 @@ pub(super) fn split(key: &str) -> (&str, Option<&str>) {
     key.rsplit_once('@').map_or((key, None), |(name, time)| (name.trim(), Some(time.trim())))
 }
 
-fn position(time: &str) -> Option<(Clock, f64)> {
+pub(super) fn position(time: &str) -> Option<(Clock, f64)> {
     if let Some(number) = time.parse().ok().filter(|number: &f64| number.is_finite()) {
         return Some((Clock::Time, number));
     }

@@ -1,9 +1,13 @@
 //! What looks wrong with an update, in plain words, and how to mend it.
 
+use assimilo_model::Relation;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::assess::{Diagnostics, GroupChange, Schedule};
+use super::Findings;
+use super::assess::{Diagnostics, GroupChange};
+use super::fit::Mean;
+use super::rounds::{Outlook, Schedule, chance};
 use crate::record::Record;
 
 /// A group with more cells than members has collapsed if it keeps less than this share of its
@@ -41,11 +45,20 @@ fn warning(code: &'static str, message: String, mend: &'static str) -> Warning {
 }
 
 pub(super) fn find(
+    findings: &Findings,
     numbers: &Diagnostics,
-    innovations: &[f64],
     record: &Record,
     schedule: &Schedule,
 ) -> Vec<Warning> {
+    // An iterate is narrow on purpose, and says nothing of whether the prior covers the data.
+    let innovations = match &numbers.iteration {
+        Some(Outlook { number: 2.., .. }) => schedule.first_innovations.clone(),
+        _ => findings.innovations(record),
+    };
+    let misfit = match &numbers.iteration {
+        Some(outlook) => iterate(outlook),
+        None => step(numbers, record.observations_used, schedule),
+    };
     let collapsed = numbers.groups.iter().filter_map(|group| collapse(group, record.members.len()));
     let own = record.warnings.iter().map(|text| Warning {
         code: "analysis",
@@ -53,9 +66,9 @@ pub(super) fn find(
         mend: None,
     });
     collapsed
-        .chain(outside(innovations))
+        .chain(outside(&innovations))
         .chain(lost(record))
-        .chain(fit(numbers, record.observations_used, schedule))
+        .chain(misfit.or_else(|| overfit(findings, numbers)))
         .chain(own)
         .collect()
 }
@@ -63,7 +76,7 @@ pub(super) fn find(
 fn collapse(group: &GroupChange, members: usize) -> Option<Warning> {
     let GroupChange { name, cumulative_variance_ratio: kept, .. } = group;
     let least = if group.updated > members { COLLAPSED_FIELD } else { COLLAPSED_LIST };
-    let since = if *kept == group.variance_ratio { "" } else { " since the first MDA step" };
+    let since = if *kept == group.variance_ratio { "" } else { " since the first round" };
     (*kept < least).then(|| {
         warning(
             "ensemble_collapse",
@@ -103,27 +116,16 @@ fn lost(record: &Record) -> Option<Warning> {
     })
 }
 
-fn fit(numbers: &Diagnostics, observations: usize, schedule: &Schedule) -> Option<Warning> {
+fn step(numbers: &Diagnostics, observations: usize, schedule: &Schedule) -> Option<Warning> {
     let (before, after) = (numbers.prior.misfit?, numbers.posterior?.misfit?);
-    // The truth's own misfit varies by this standard deviation.
-    let chance = (2.0 / observations as f64).sqrt();
-    if after > RISE * before && after > 1.0 + 3.0 * chance {
+    if after > RISE * before && after > 1.0 + chance(observations) {
         Some(warning(
             "misfit_rose",
             format!("The misfit rose from {before:.2} to {after:.2}."),
             "The step was too long for so non-linear a model: take more MDA steps. Check too that \
              the responses belong to these members.",
         ))
-    } else if after < OVERFIT.min(1.0 - 3.0 * chance) {
-        Some(warning(
-            "overfit",
-            format!(
-                "The members fit the data more closely than its errors allow: their misfit is {after:.2}, where the truth has about 1."
-            ),
-            "Check that these data were not assimilated before, and that the stated errors are \
-             not too large.",
-        ))
-    } else if after > POOR_FIT.max(1.0 + 3.0 * chance) && !schedule.unfinished {
+    } else if after > POOR_FIT.max(1.0 + chance(observations)) && !schedule.unfinished {
         Some(warning(
             "poor_fit",
             format!(
@@ -135,4 +137,52 @@ fn fit(numbers: &Diagnostics, observations: usize, schedule: &Schedule) -> Optio
     } else {
         None
     }
+}
+
+/// An iteration goes by its median member, since the next round takes back the few that went astray.
+fn iterate(outlook: &Outlook) -> Option<Warning> {
+    let (before, after) = (outlook.prior_misfit?, outlook.misfit?);
+    if outlook.went_wrong() {
+        Some(warning(
+            "misfit_rose",
+            format!("The median member's misfit rose from {before:.2} to {after:.2}."),
+            "Check that the responses belong to these members. If they do, run another round: it \
+             takes back what made the fit worse.",
+        ))
+    } else if after > POOR_FIT.max(outlook.settled) && !outlook.another_round_pays {
+        Some(warning(
+            "poor_fit",
+            format!(
+                "The members still miss the data: the median one has a misfit of {after:.1}, where \
+                 the truth has about 1, and another round is not likely to help."
+            ),
+            "If a few keys hold most of the misfit, check their errors and whether the model can \
+             match them at all. If not, widen the prior or add the parameters that it lacks.",
+        ))
+    } else {
+        None
+    }
+}
+
+/// Inequalities are left out, since members that meet them all have done nothing wrong.
+fn overfit(findings: &Findings, numbers: &Diagnostics) -> Option<Warning> {
+    numbers.posterior?;
+    let mut misfit = Mean::default();
+    for set in &findings.sets {
+        let fit = set.posterior.as_ref()?;
+        let rows = (0..set.values.len()).filter(|&row| set.relation(row) == Relation::Equal);
+        rows.filter(|&row| set.is_used(row)).for_each(|row| misfit.add(fit.misfit[row]));
+    }
+    let after = misfit.get()?;
+    (after < OVERFIT.min(1.0 - chance(misfit.count))).then(|| {
+        warning(
+            "overfit",
+            format!(
+                "The members fit the data more closely than its errors allow: their misfit is \
+                 {after:.2}, where the truth has about 1."
+            ),
+            "Check that these data were not assimilated before, and that the stated errors are \
+             not too large.",
+        )
+    })
 }
