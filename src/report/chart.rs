@@ -20,6 +20,9 @@ pub(super) const MARGINS: [u32; 4] = [104, 34, 14, 66];
 
 const GRID: RGBColor = RGBColor(232, 235, 239);
 
+/// On an axis of this many days, dates are shown without the day, so that four of them fit.
+const MONTHS_SUFFICE: f64 = 400.0;
+
 /// How an axis's ticks read.
 #[derive(Clone, Copy)]
 pub(super) enum Ticks {
@@ -81,8 +84,11 @@ impl Axis {
             Ticks::Numbers | Ticks::Whole => text::tick(value, self.ends[1] - self.ends[0]),
             Ticks::Powers => text::tick(10_f64.powf(value.round()), 10_f64.powf(value.round())),
             Ticks::Dates => {
-                let form =
-                    if self.ends[1] - self.ends[0] > 5.0 { "%Y-%m-%d" } else { "%m-%d %H:%M" };
+                let form = match self.ends[1] - self.ends[0] {
+                    MONTHS_SUFFICE.. => "%Y-%m",
+                    5.0.. => "%Y-%m-%d",
+                    _ => "%m-%d %H:%M",
+                };
                 let moment = chrono::DateTime::from_timestamp((value * 86_400.0).round() as i64, 0);
                 moment.map_or(String::new(), |moment| moment.format(form).to_string())
             }
@@ -166,7 +172,11 @@ pub(super) fn elements(height: u32, [x, y]: [Axis; 2], draw: impl FnOnce(&mut Pl
             .y_label_area_size(left)
             .build_cartesian_2d(x.range(), y.range())
             .expect(INFALLIBLE);
-        let most = |axis: Axis| if matches!(axis.ticks, Ticks::Dates) { 4 } else { 7 };
+        let most = |axis: Axis| match axis.ticks {
+            Ticks::Dates if axis.ends[1] - axis.ends[0] < MONTHS_SUFFICE => 3,
+            Ticks::Dates => 4,
+            _ => 7,
+        };
         (chart.configure_mesh().x_labels(most(x)).y_labels(most(y).min(2 + height as usize / 70)))
             .x_label_formatter(&|value| x.label(*value))
             .y_label_formatter(&|value| y.label(*value))
