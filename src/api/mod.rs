@@ -131,6 +131,7 @@ fn router(service: Arc<Service>) -> Router {
     routes
         .fallback(async || Problem::no_route())
         .method_not_allowed_fallback(async || Problem::wrong_method())
+        .layer(middleware::from_fn_with_state(service.clone(), http::framing::measure))
         .layer(middleware::from_fn_with_state(service.clone(), access::guard))
         .layer(CatchPanicLayer::custom(|_| {
             axum::response::IntoResponse::into_response(Problem::bug())

@@ -20,6 +20,9 @@ impl Jobs {
         loaded.assume_responses();
         let memory =
             analysis::check(&loaded.problem(), &request.settings)?.saturating_add(resident);
-        self.most_memory().map_or(Ok(()), |most| check_memory(memory, most)).map(|()| memory)
+        self.backlog
+            .most_memory()
+            .map_or(Ok(()), |most| check_memory(memory, most))
+            .map(|()| memory)
     }
 }

@@ -4,6 +4,7 @@
 //! is filled again from the store at each start; in a cluster, from the queue that all processes
 //! share. A job can safely run twice.
 
+mod backlog;
 mod check;
 mod cluster;
 mod direct;
@@ -17,7 +18,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use cluster::{Intake, Upkeep, WorkQueue};
+use backlog::{Backlog, Local};
+use cluster::{Member, WorkQueue};
 pub(crate) use direct::Direct;
 use queue::{Queue, Reservation};
 pub(crate) use watch::Progress;
@@ -25,9 +27,7 @@ use watch::Watch;
 
 use crate::analysis;
 use crate::model::{Sparse, sparse};
-use crate::store::{
-    Analysis, Code, Deadline, Error, JobId, Request, Result, Status, Store, refuse,
-};
+use crate::store::{Analysis, Code, Error, JobId, Request, Result, Status, Store, refuse};
 
 /// Requests whose inputs take more than this are checked one at a time.
 const LARGE_INPUTS: u64 = 1 << 26;
@@ -45,7 +45,7 @@ pub(crate) struct Capacity {
 }
 
 /// Which analyses a process accepts.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) struct Admission {
     /// Analyses that may wait.
     pub queue: usize,
@@ -57,19 +57,10 @@ pub(crate) struct Jobs {
     store: Arc<Store>,
     queue: Arc<Queue>,
     capacity: Capacity,
-    admission: Admission,
-    cluster: Option<Cluster>,
+    most_waiting: usize,
+    backlog: Box<dyn Backlog>,
     workers: Mutex<Vec<JoinHandle<()>>>,
     large_check: Mutex<()>,
-}
-
-/// This process's part in a cluster.
-struct Cluster {
-    shared: Arc<WorkQueue>,
-    /// If it has workers.
-    intake: Option<Arc<Intake>>,
-    /// If it is a front end.
-    upkeep: Option<Arc<Upkeep>>,
 }
 
 impl Jobs {
@@ -80,26 +71,23 @@ impl Jobs {
         admission: Option<Admission>,
     ) -> Result<Self> {
         let queue = Arc::new(Queue::new(capacity.memory));
-        let cluster = match store.nats() {
+        let backlog: Box<dyn Backlog> = match store.nats() {
             Some(nats) => {
                 let shared = WorkQueue::open(store.clone(), nats.clone())?;
-                let upkeep = admission.map(|_| Upkeep::start(&shared)).transpose()?;
-                let intake = || Intake::start(shared.clone(), queue.clone(), capacity);
-                Some(Cluster { intake: (capacity.workers > 0).then(intake), upkeep, shared })
+                Box::new(Member::join(shared, queue.clone(), capacity, admission)?)
             }
-            None => resume(&store, &queue).map(|()| None)?,
+            None => Box::new(Local::resume(&store, queue.clone())?),
         };
         let workers = (0..capacity.workers)
             .map(|number| worker::spawn(number, capacity.threads, store.clone(), queue.clone()))
             .collect::<Result<Vec<_>>>()?;
-        let (admission, workers) = (admission.unwrap_or_default(), workers.into());
         Ok(Self {
             store,
             queue,
             capacity,
-            admission,
-            cluster,
-            workers,
+            most_waiting: admission.map_or(0, |admission| admission.queue),
+            backlog,
+            workers: workers.into(),
             large_check: Mutex::default(),
         })
     }
@@ -125,35 +113,23 @@ impl Jobs {
             let loaded = open.without_previous().load()?;
             analysis::check(&loaded.problem(), &request.settings)?.saturating_add(resident)
         };
-        self.most_memory().map_or(Ok(()), |most| check_memory(memory, most))?;
+        // In a cluster whose workers are not known yet, the job waits for one that fits.
+        self.backlog.most_memory().map_or(Ok(()), |most| check_memory(memory, most))?;
         let (analysis, new) = self.store.accept(session, request, (&inputs, memory))?;
         if new {
             tracing::info!(job = analysis.id, session, memory, "analysis accepted");
             let job = JobId { session: session.into(), id: analysis.id.clone() };
-            match &self.cluster {
-                Some(cluster) => cluster.shared.offer(&job, memory),
-                None => drop(self.queue.push(job, &analysis)),
-            }
+            self.backlog.offer(job, &analysis);
         }
         Ok(analysis)
     }
 
     fn check_room(&self) -> Result<()> {
-        let most = self.admission.queue;
-        let waiting = match &self.cluster {
-            Some(cluster) => cluster.shared.waiting(most, Deadline::of_call())?,
-            None => self.queue.waiting(),
-        };
-        if waiting >= most {
+        let most = self.most_waiting;
+        if self.backlog.has_waiting(most)? {
             refuse!(Code::QueueFull, "{most} analyses are waiting already; try again later");
         }
         Ok(())
-    }
-
-    /// `None` in a cluster whose workers are not known yet. The job then waits for one that fits.
-    fn most_memory(&self) -> Option<u64> {
-        let Some(cluster) = &self.cluster else { return Some(self.capacity.memory) };
-        self.admission.memory.or_else(|| cluster.upkeep.as_ref()?.largest_worker())
     }
 
     /// Waits for the memory that checking a precision or a covariance takes, unless that is little.
@@ -175,69 +151,39 @@ impl Jobs {
 
     /// How far its worker has come, if the analysis is running.
     pub fn progress(&self, job: &JobId, analysis: &Analysis) -> Option<Progress> {
-        match &self.cluster {
-            _ if analysis.status != Status::Queued => None,
-            Some(cluster) => analysis.started.and_then(|_| cluster.shared.progress(job)),
-            None => self.queue.watch(job)?.current(),
-        }
+        (analysis.status == Status::Queued).then(|| self.backlog.progress(job, analysis))?
     }
 
     /// Resolves once the store holds the job's end, or has no such job.
     pub async fn ended(&self, job: &JobId) {
-        if let Some(cluster) = &self.cluster {
-            cluster.shared.ended(job).await;
-        } else if let Some(watch) = self.queue.watch(job) {
-            watch.ended().await;
-        }
+        self.backlog.ended(job).await;
     }
 
-    /// Brings up to date the metrics that only NATS knows.
+    /// Brings up to date the metrics that only a cluster knows.
     pub fn measure(&self) {
-        if let Some(Cluster { shared, upkeep: Some(_), .. }) = &self.cluster {
-            let waiting = shared.waiting(0, Deadline::now()).map_or(f64::NAN, |count| count as f64);
-            metrics::gauge!("assimilo_jobs_queued").set(waiting);
-        }
+        self.backlog.measure();
     }
 
     pub fn cancel(&self, job: &JobId) -> Result<Analysis> {
-        self.store.cancel(job).inspect(|_| self.withdraw(job))
+        self.store.cancel(job).inspect(|_| self.backlog.withdraw(job))
     }
 
     pub fn delete_session(&self, session: &str) -> Result<()> {
-        self.store.delete_session(session)?.iter().for_each(|job| self.withdraw(job));
+        self.store.delete_session(session)?.iter().for_each(|job| self.backlog.withdraw(job));
         Ok(())
-    }
-
-    fn withdraw(&self, job: &JobId) {
-        match &self.cluster {
-            Some(cluster) => cluster.shared.withdraw(job),
-            None => self.queue.withdraw(job),
-        }
     }
 
     /// Starts no more jobs and gives the running ones `grace` to end. The rest stay queued in the
     /// store, for the next start or another process.
     pub fn drain(&self, grace: Duration) {
-        let intake = self.cluster.as_ref().and_then(|cluster| cluster.intake.as_deref());
-        intake.into_iter().for_each(Intake::close);
+        self.backlog.close();
         self.queue.close(grace);
         for worker in lock(&self.workers).drain(..) {
             // A worker catches its jobs' panics, and has none of its own to report.
             let _ = worker.join();
         }
-        intake.into_iter().for_each(Intake::hand_back);
+        self.backlog.hand_back();
     }
-}
-
-/// Queues whatever an earlier process left unfinished.
-fn resume(store: &Store, queue: &Queue) -> Result<()> {
-    for job in store.unfinished()? {
-        match store.read(&job.session, |scope| scope.analysis(&job.id)) {
-            Ok(analysis) => drop(queue.push(job, &analysis)),
-            Err(error) => tracing::error!(job = job.id, %error, "cannot resume an analysis"),
-        }
-    }
-    Ok(())
 }
 
 fn check_memory(needed: u64, most: u64) -> Result<()> {

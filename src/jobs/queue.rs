@@ -29,7 +29,7 @@ impl Drop for Reservation<'_> {
 }
 
 pub(super) struct Queue {
-    budget: u64,
+    pub budget: u64,
     state: Mutex<State>,
     changed: Condvar,
 }

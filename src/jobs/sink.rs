@@ -2,17 +2,18 @@
 
 use crate::analysis::{CellChange, RowSink};
 use crate::model::{Dtype, Result};
-use crate::store::{ArrayWriter, NewArray, Store};
+use crate::store::{ArrayWriter, NewArray, Patience, Store};
 
 pub(super) struct StoreSink<'a> {
     store: &'a Store,
+    patience: Patience,
     open: Option<(String, ArrayWriter)>,
     arrays: Vec<(String, NewArray)>,
 }
 
 impl<'a> StoreSink<'a> {
-    pub fn new(store: &'a Store) -> Self {
-        Self { store, open: None, arrays: Vec::new() }
+    pub fn new(store: &'a Store, patience: Patience) -> Self {
+        Self { store, patience, open: None, arrays: Vec::new() }
     }
 
     /// Each group's array, durable.
@@ -31,7 +32,8 @@ impl<'a> StoreSink<'a> {
 impl RowSink for StoreSink<'_> {
     fn start(&mut self, group: &str, shape: (usize, usize), dtype: Dtype) -> Result<()> {
         self.close()?;
-        self.open = Some((group.into(), ArrayWriter::new(self.store.blob_writer(), shape, dtype)));
+        let blob = self.store.blob_writer().with_patience(self.patience.clone());
+        self.open = Some((group.into(), ArrayWriter::new(blob, shape, dtype)));
         Ok(())
     }
 

@@ -2,7 +2,6 @@
 
 use std::borrow::Cow;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
@@ -12,7 +11,7 @@ use utoipa::ToSchema;
 use super::lock;
 use super::memory::Usage;
 use crate::analysis::Monitor;
-use crate::store::PhaseCost;
+use crate::store::{Patience, PhaseCost};
 
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(20);
 
@@ -28,7 +27,7 @@ pub(crate) struct Progress {
 
 #[derive(Default)]
 pub(crate) struct Watch {
-    stop: AtomicBool,
+    stop: CancellationToken,
     ended: CancellationToken,
     timeline: Mutex<Timeline>,
 }
@@ -63,7 +62,12 @@ impl Watch {
     }
 
     pub(super) fn stop(&self) {
-        self.stop.store(true, Ordering::Relaxed);
+        self.stop.cancel();
+    }
+
+    /// How long the job's results wait for the store.
+    pub(super) fn patience(&self) -> Patience {
+        Patience::of_results(self.stop.clone())
     }
 
     /// What each phase has cost so far.
@@ -115,6 +119,6 @@ impl Monitor for Watch {
     }
 
     fn cancelled(&self) -> bool {
-        self.stop.load(Ordering::Relaxed)
+        self.stop.is_cancelled()
     }
 }

@@ -20,6 +20,9 @@ use crate::store::{
 /// How often a job may take the process down before it is failed.
 const ATTEMPTS: u32 = 3;
 
+/// How often an outage may cost a job its attempt before it is failed.
+const OUTAGES: u32 = 10;
+
 /// A cancelled job keeps its worker for at least this long, and at most twice as long.
 const CANCEL_GRACE: Duration = Duration::from_millis(250);
 
@@ -72,8 +75,12 @@ fn see_through(store: &Store, Ticket { job, watch, .. }: &Ticket) {
     let mut begun = None;
     let status = match contained(|| attempt(store, job, watch, &mut begun)) {
         Ok(status) => status,
-        Err(error) if watch.cancelled() || error.is_transient() => {
-            postpone(store, job, begun, &error)
+        Err(error) if watch.cancelled() => postpone(store, job, begun, &error),
+        Err(error) if error.is_transient() => {
+            match one_outage_too_many(store, job, begun, &error) {
+                Some(error) => record_failure(store, job, begun, watch, &error),
+                None => postpone(store, job, begun, &error),
+            }
         }
         Err(error) => record_failure(store, job, begun, watch, &error),
     };
@@ -104,7 +111,7 @@ fn attempt(
     }
     watch.progress("read the inputs", 0.0);
     #[cfg(debug_assertions)]
-    inject_fault(&analysis.request.posterior, watch);
+    inject_fault(&analysis.request.posterior, watch)?;
     let products = compute(store, &analysis.request, inputs.load()?, watch)?;
     store.succeed(job, products, watch.costs())
 }
@@ -125,7 +132,8 @@ fn compute(
             Ok(())
         })?;
     }
-    let mut sink = StoreSink::new(store);
+    let patience = watch.patience();
+    let mut sink = StoreSink::new(store, patience.clone());
     let problem = inputs.problem();
     let mut recorder = Recorder::new(&problem, &mut sink);
     let outcome = analysis::run(&problem, &request.settings, &mut recorder, watch)?;
@@ -135,13 +143,31 @@ fn compute(
     watch.progress("store the results", 0.0);
     // The members go first: any earlier sync would have to wait for them anyway.
     let arrays = sink.finish()?;
+    let draft = |bytes: &[u8]| patience.outlast(|| store.draft(bytes));
     let attachments = vec![
-        (diagnostics::FINDINGS.into(), store.draft(&findings.to_bytes())?),
-        (diagnostics::PRIOR_SUMMARY.into(), store.draft(summary.as_bytes())?),
+        (diagnostics::FINDINGS.into(), draft(&findings.to_bytes())?),
+        (diagnostics::PRIOR_SUMMARY.into(), draft(summary.as_bytes())?),
     ];
     let fitted = Some(&outcome.fitted).filter(|fitted| !fitted.vectors.is_empty());
-    let fitted = fitted.map(|fitted| store.draft_vectors(fitted)).transpose()?;
+    let fitted =
+        fitted.map(|fitted| patience.outlast(|| store.draft_vectors(fitted))).transpose()?;
     Ok(Products { arrays, record: outcome.record, fitted, attachments })
+}
+
+/// Counts an outage, and returns the error that the job ends with if it has had too many. While
+/// the records are out of reach too, the attempt stays counted, which also has its limit.
+fn one_outage_too_many(
+    store: &Store,
+    job: &JobId,
+    begun: Option<Attempt>,
+    cause: &Error,
+) -> Option<Error> {
+    let outages = store.count_outage(job, begun?).ok().filter(|&outages| outages >= OUTAGES)?;
+    let detail = format!(
+        "outages ended {outages} attempts at this analysis; submit it again once the cluster is \
+         well. The last: {cause}"
+    );
+    Some(Error::new(cause.code, detail))
 }
 
 /// Leaves a job that was stopped, or that lost its store, for a later attempt.
@@ -186,11 +212,12 @@ fn record_failure(
 /// Lets tests of a debug build make a job fail in ways that no input should. A stall ends on a
 /// cancel unless it is deaf, and once there is a file of the name that the variable holds.
 #[cfg(debug_assertions)]
-fn inject_fault(posterior: &str, watch: &Watch) {
-    let Some(release) = std::env::var_os("ASSIMILO_TEST_FAULTS") else { return };
+fn inject_fault(posterior: &str, watch: &Watch) -> Result<()> {
+    let Some(release) = std::env::var_os("ASSIMILO_TEST_FAULTS") else { return Ok(()) };
     for fault in posterior.split('-') {
         match fault {
             "panic" => panic!("an injected panic"),
+            "outage" => refuse!(Fault::Unavailable, "an injected outage"),
             "exit" => std::process::exit(70),
             "stall" | "deaf" => {
                 let heeds = || fault == "stall" && watch.cancelled();
@@ -201,4 +228,5 @@ fn inject_fault(posterior: &str, watch: &Watch) {
             _ => {}
         }
     }
+    Ok(())
 }

@@ -115,6 +115,9 @@ pub(crate) struct Analysis {
     pub finished: Option<DateTime<Utc>>,
     /// How often a worker began it, not counting those that a shutdown interrupted.
     pub attempts: u32,
+    /// How many attempts an outage ended.
+    #[serde(default)]
+    pub outages: u32,
     /// The estimate, in bytes.
     pub memory: u64,
     pub error: Option<Error>,
@@ -156,7 +159,7 @@ impl Scope<'_> {
         self.need(&format!("analysis/{id}"), &format!("analysis {id}"))
     }
 
-    fn save(&self, analysis: &Analysis) -> Result<()> {
+    pub(super) fn save(&self, analysis: &Analysis) -> Result<()> {
         self.put(&format!("analysis/{}", analysis.id), analysis)
     }
 
@@ -248,6 +251,7 @@ impl Store {
                 started: None,
                 finished: None,
                 attempts: 0,
+                outages: 0,
                 memory,
                 error: None,
                 record: None,

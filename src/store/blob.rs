@@ -11,7 +11,7 @@ use std::time::SystemTime;
 use serde::{Deserialize, Serialize};
 
 use super::error::{damaged, disk};
-use super::objects::{Object, Objects, STAGED, Staged, Unnamed};
+use super::objects::{Object, Objects, Patience, STAGED, Staged, Unnamed};
 use crate::model::{Error, Result};
 
 const _: () = assert!(cfg!(target_endian = "little"), "stored numbers are little-endian");
@@ -94,6 +94,7 @@ pub(crate) struct BlobWriter {
     objects: Arc<Objects>,
     id: String,
     destination: Destination,
+    patience: Patience,
     begun: SystemTime,
     head: Vec<u8>,
     file: Option<BufWriter<Staged>>,
@@ -107,7 +108,25 @@ impl BlobWriter {
     pub(super) fn new(objects: Arc<Objects>, destination: Destination) -> Self {
         let (head, file, block, table, bytes, written_back) = Default::default();
         let (id, begun) = (uuid::Uuid::new_v4().simple().to_string(), SystemTime::now());
-        Self { objects, id, destination, begun, head, file, block, table, bytes, written_back }
+        let patience = Patience::of_call();
+        Self {
+            objects,
+            id,
+            destination,
+            patience,
+            begun,
+            head,
+            file,
+            block,
+            table,
+            bytes,
+            written_back,
+        }
+    }
+
+    /// Sets how long [`Self::finish`] waits for a bucket.
+    pub fn with_patience(self, patience: Patience) -> Self {
+        Self { patience, ..self }
     }
 
     pub fn push(&mut self, bytes: &[u8]) -> Result<()> {
@@ -161,11 +180,13 @@ impl BlobWriter {
         let staged = self.file.map(BufWriter::into_inner).transpose();
         let body = match (staged.map_err(|error| disk(error.into_error()))?, self.destination) {
             (None, Destination::Objects) => {
-                DraftBody::Object(self.objects.put(&blob.id, self.head)?)
+                DraftBody::Object(self.objects.put(&blob.id, self.head, &self.patience)?)
             }
             (None, _) => DraftBody::Inline(self.head),
             (Some(staged), Destination::Scratch) => DraftBody::Scratch(staged.file),
-            (Some(staged), _) => DraftBody::Object(self.objects.publish(staged, &blob.id)?),
+            (Some(staged), _) => {
+                DraftBody::Object(self.objects.publish(staged, &blob.id, &self.patience)?)
+            }
         };
         Ok(Draft { blob, body, begun: self.begun })
     }

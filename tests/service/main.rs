@@ -15,6 +15,7 @@ mod methods;
 mod named;
 mod nats;
 mod pages;
+mod proxies;
 mod readme;
 mod refusals;
 mod resources;

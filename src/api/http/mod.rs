@@ -2,6 +2,7 @@
 
 pub(super) mod body;
 pub(super) mod download;
+pub(super) mod framing;
 pub(super) mod json;
 pub(super) mod names;
 pub(super) mod paging;

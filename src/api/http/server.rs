@@ -4,10 +4,14 @@ use std::io::{self, IoSlice};
 use std::net::SocketAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use axum::Router;
+use axum::http::{Request, Version};
+use hyper::body::Incoming;
+use hyper::service::{Service as _, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
@@ -65,11 +69,18 @@ async fn connect(
     service: Arc<Service>,
 ) -> io::Result<()> {
     socket.set_nodelay(true)?;
-    let socket = Impatient { socket, patience: service.limits.client_timeout, stalled: None };
-    let Some(tls) = tls else { return converse(socket, router, &service).await };
+    let (patience, has_no_chunks) = (service.limits.client_timeout, Arc::<AtomicBool>::default());
+    let socket = Socket {
+        socket,
+        patience,
+        stalled: None,
+        has_no_chunks: has_no_chunks.clone(),
+        resets: false,
+    };
+    let Some(tls) = tls else { return converse(socket, router, &service, &has_no_chunks).await };
     let handshake = timeout(service.limits.client_timeout, tls.0.accept(socket));
     match service.stopping.run_until_cancelled(handshake).await {
-        Some(stream) => converse(stream??, router, &service).await,
+        Some(stream) => converse(stream??, router, &service, &has_no_chunks).await,
         None => Ok(()),
     }
 }
@@ -78,12 +89,17 @@ async fn converse(
     mut stream: impl AsyncRead + AsyncWrite + Unpin,
     router: Router,
     service: &Service,
+    has_no_chunks: &AtomicBool,
 ) -> io::Result<()> {
     let patience = service.limits.client_timeout;
     let outcome = {
         let mut http = hyper::server::conn::http1::Builder::new();
         http.timer(TokioTimer::new()).header_read_timeout(patience);
-        let handler = TowerToHyperService::new(router);
+        let router = TowerToHyperService::new(router);
+        let handler = service_fn(move |request: Request<Incoming>| {
+            has_no_chunks.fetch_or(request.version() < Version::HTTP_11, Ordering::Relaxed);
+            router.call(request)
+        });
         let mut connection = pin!(http.serve_connection(TokioIo::new(&mut stream), handler));
         match service.stopping.run_until_cancelled(connection.as_mut()).await {
             Some(outcome) => outcome,
@@ -105,13 +121,17 @@ async fn converse(
 }
 
 /// A socket whose writes fail once the client has taken nothing for too long.
-struct Impatient {
+struct Socket {
     socket: TcpStream,
     patience: Duration,
     stalled: Option<Pin<Box<Sleep>>>,
+    /// Over HTTP/1.0 an orderly close may mark a reply as whole. So from the first write until the
+    /// shutdown, closing resets the connection, even if it is the kernel that closes it.
+    has_no_chunks: Arc<AtomicBool>,
+    resets: bool,
 }
 
-impl AsyncRead for Impatient {
+impl AsyncRead for Socket {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context,
@@ -121,7 +141,7 @@ impl AsyncRead for Impatient {
     }
 }
 
-impl AsyncWrite for Impatient {
+impl AsyncWrite for Socket {
     fn poll_write(
         self: Pin<&mut Self>,
         context: &mut Context,
@@ -135,7 +155,11 @@ impl AsyncWrite for Impatient {
         context: &mut Context,
         slices: &[IoSlice],
     ) -> Poll<io::Result<usize>> {
-        let Self { socket, patience, stalled } = &mut *self;
+        let Self { socket, patience, stalled, has_no_chunks, resets } = &mut *self;
+        if !*resets && has_no_chunks.load(Ordering::Relaxed) {
+            socket.set_zero_linger()?;
+            *resets = true;
+        }
         let Poll::Ready(written) = Pin::new(socket).poll_write_vectored(context, slices) else {
             ready!(
                 stalled.get_or_insert_with(|| Box::pin(sleep(*patience))).as_mut().poll(context)
@@ -157,6 +181,10 @@ impl AsyncWrite for Impatient {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        if std::mem::take(&mut self.resets) {
+            #[allow(deprecated, reason = "only a linger of some length blocks")]
+            self.socket.set_linger(None)?;
+        }
         Pin::new(&mut self.socket).poll_shutdown(context)
     }
 }

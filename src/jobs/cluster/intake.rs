@@ -25,7 +25,7 @@ const POLL: Duration = Duration::from_secs(1);
 /// How long a job that this worker cannot take waits, before it is offered to the next.
 const PASS_ON: Duration = Duration::from_secs(2);
 
-pub(in crate::jobs) struct Intake {
+pub(super) struct Intake {
     shared: Arc<WorkQueue>,
     local: Arc<Queue>,
     capacity: Capacity,

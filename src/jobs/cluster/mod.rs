@@ -3,8 +3,10 @@
 //! A message only says that a job may need a worker; the job's record is the truth. So a message
 //! that comes twice or late does no harm, and one that is lost is made again from the records.
 
+mod census;
 mod hold;
 mod intake;
+mod member;
 mod subjects;
 mod upkeep;
 
@@ -15,11 +17,10 @@ use async_nats::jetstream::context::PublishErrorKind;
 use async_nats::jetstream::message::PublishMessage;
 use async_nats::jetstream::stream::{self, RetentionPolicy, Stream};
 use async_nats::{Request, Subscriber};
-use futures_util::{StreamExt, TryStreamExt};
-pub(super) use intake::Intake;
+use futures_util::StreamExt;
+pub(super) use member::Member;
 use subjects::Class;
 use tokio::time::timeout;
-pub(super) use upkeep::Upkeep;
 
 use super::Progress;
 use crate::store::{Analysis, Code, Deadline, Error, JobId, Nats, Result, Store};
@@ -54,7 +55,7 @@ impl WorkQueue {
     }
 
     /// Adds a job, unless it is there already.
-    pub fn offer(&self, job: &JobId, memory: u64) {
+    fn offer(&self, job: &JobId, memory: u64) {
         let publish = || async {
             let payload = serde_json::json!(job).to_string().into();
             let message =
@@ -74,7 +75,7 @@ impl WorkQueue {
     }
 
     /// Forgets a job that the store has ended, and tells its worker and those who wait for it.
-    pub fn withdraw(&self, job: &JobId) {
+    fn withdraw(&self, job: &JobId) {
         self.nats.runtime.wait(async {
             self.announce(subjects::ended(job), String::new()).await;
             // If this fails, the worker that gets the message drops it.
@@ -82,27 +83,6 @@ impl WorkQueue {
                 || self.stream.purge().filter(subjects::job_in_any_class(job)).into_future();
             let _ = Deadline::now().retry(purge).await;
         });
-    }
-
-    /// The jobs that no worker holds. Below `exact_from`, the held ones may be counted too.
-    pub fn waiting(&self, exact_from: usize, deadline: Deadline) -> Result<usize> {
-        self.nats.runtime.wait(async {
-            let all = deadline.retry(|| self.stream.get_info()).await?.state.messages as usize;
-            if all < exact_from {
-                return Ok(all);
-            }
-            let held = || {
-                let add = async |sum, class: async_nats::jetstream::consumer::Info| {
-                    Ok(sum + class.num_ack_pending)
-                };
-                self.stream.consumers().try_fold(0, add)
-            };
-            Ok(all.saturating_sub(deadline.retry(held).await?))
-        })
-    }
-
-    pub fn progress(&self, job: &JobId) -> Option<Progress> {
-        self.nats.runtime.wait(self.ask_holder(job)).flatten()
     }
 
     /// `None` if no worker answers for the job, and `Some(None)` if its worker has not begun.
@@ -113,7 +93,7 @@ impl WorkQueue {
     }
 
     /// Resolves once the job's record has ended, or is gone.
-    pub async fn ended(&self, job: &JobId) {
+    async fn ended(&self, job: &JobId) {
         let mut news = self.listen(subjects::ended(job)).await;
         // After an error the job may still be running.
         while !matches!(self.unfinished(job).await, Ok(None)) {

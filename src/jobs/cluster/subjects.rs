@@ -13,6 +13,9 @@ pub(super) const WAKE: &str = "assimilo.wake";
 /// Each worker's memory for analyses, in bytes, every so often.
 pub(super) const WORKERS: &str = "assimilo.workers";
 
+/// Whoever holds a job answers here, once for each.
+pub(super) const CENSUS: &str = "assimilo.census";
+
 /// Jobs are sorted by memory, so that a worker is not offered what is far too large for it: class
 /// k is up to 2^k GiB. The last has no bound.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -19,7 +19,7 @@ const REOFFER_INTERVAL: Duration = Duration::from_secs(30);
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(6 * 3600);
 
-pub(in crate::jobs) struct Upkeep {
+pub(super) struct Upkeep {
     /// When a worker of each size was last heard.
     heard: Mutex<BTreeMap<u64, Instant>>,
     began: Instant,
@@ -73,11 +73,12 @@ impl WorkQueue {
     /// A front end can die between storing a job and offering it, and the queue itself can be lost.
     fn offer_lost_jobs(&self) -> Result<()> {
         let (nats, deadline) = (&self.nats, Deadline::of_call());
-        let (offered, _) = nats.runtime.wait(async {
+        let offered = nats.runtime.wait(async {
             deadline.retry(|| nats.jetstream.get_or_create_stream(Self::config(nats))).await?;
             nats.subjects(subjects::STREAM, subjects::ALL_JOBS, deadline).await
         })?;
-        let offered: HashSet<_> = offered.iter().filter_map(|s| s.rsplit('.').next()).collect();
+        let offered: HashSet<_> =
+            offered.subjects.iter().filter_map(|s| s.rsplit('.').next()).collect();
         for job in self.store.unfinished()? {
             if !offered.contains(&*subjects::token(&job))
                 && let Some(analysis) = nats.runtime.wait(self.unfinished(&job))?

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::listing::Listing;
 use super::nats::{Deadline, Nats};
 use crate::model::Fault;
 use crate::store::error::{Result, refuse};
@@ -119,7 +120,7 @@ impl Bucket {
     pub fn keys(&self, prefix: &str) -> Result<(Vec<String>, u64)> {
         let (prefix, stream) = (self.subject(prefix), &self.store.stream_name);
         let filter = format!("{prefix}*");
-        let (subjects, revision) =
+        let Listing { subjects, revision } =
             self.nats.runtime.wait(self.nats.subjects(stream, &filter, Deadline::of_call()))?;
         let keys = subjects.iter().filter_map(|subject| subject.strip_prefix(&prefix));
         Ok((keys.map(str::to_owned).collect(), revision))

@@ -47,12 +47,19 @@ impl Bin {
         waiting.extend(ids.map(|id| (Instant::now(), id)));
     }
 
+    /// Stops at an outage, and keeps the rest for later.
     pub fn remove_older(&self, age: Duration) {
         let next = || {
             let mut waiting = self.waiting.lock().unwrap_or_else(PoisonError::into_inner);
             waiting.pop_front_if(|(since, _)| since.elapsed() >= age)
         };
-        std::iter::from_fn(next).for_each(|(_, id)| self.arrays.remove(&id));
+        for (_, id) in std::iter::from_fn(next) {
+            let Err(error) = self.arrays.try_to_remove(&id) else { continue };
+            tracing::warn!(%error, id, "an unused array stays for now");
+            if error.fault == Fault::Unavailable {
+                return self.add(std::iter::once(id));
+            }
+        }
     }
 }
 

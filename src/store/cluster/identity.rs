@@ -11,10 +11,10 @@ use super::nats::Deadline;
 use crate::model::Fault;
 use crate::store::blob;
 use crate::store::error::{Result, refuse};
-use crate::store::objects::Objects;
+use crate::store::objects::{MARK, Objects};
 
 /// The name of both the key and the object.
-pub(super) const NAME: &str = "cluster";
+pub(super) const NAME: &str = MARK;
 
 #[derive(Deserialize, Serialize)]
 pub(super) struct Identity {

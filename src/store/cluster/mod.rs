@@ -11,6 +11,7 @@ mod garbage;
 mod head;
 mod identity;
 mod layers;
+mod listing;
 mod nats;
 
 use std::hash::{BuildHasher, RandomState};
@@ -28,7 +29,7 @@ pub(crate) use nats::{Deadline, Nats, NatsOptions, REQUEST_TIMEOUT};
 use super::analyses::QUEUE;
 use super::blob::{Blob, BlobWriter, Destination, Draft};
 use super::error::{Result, disk, refuse};
-use super::objects::{Location, Objects};
+use super::objects::{Location, Objects, Patience};
 use super::records::{Table, Txn, decode};
 use super::scope::SESSIONS;
 use super::{JobId, Range, Session};
@@ -37,7 +38,7 @@ use crate::model::Fault;
 /// A head's own records are sealed once they take more than this. Every request reads them.
 const TOP_BYTES: usize = 32 << 10;
 
-/// They may take this much while the store is too full for a layer, so that deleting still works.
+/// They may take this much while the store takes no layer, so that deleting still works.
 /// Escaping can double it, which is still within NATS's default payload.
 const TOP_BYTES_IF_FULL: usize = 400 << 10;
 
@@ -93,7 +94,7 @@ impl Cluster {
 
     pub fn check(&self) -> Result<()> {
         self.bucket.get::<identity::Identity>(identity::NAME, Deadline::now())?;
-        Ok(self.arrays.get(identity::NAME).map(drop)?)
+        Ok(self.arrays.check()?)
     }
 
     /// Removes at once what would have gone shortly.
@@ -158,21 +159,27 @@ impl Cluster {
         (next.head.sealed, next.head.top) = (head.sealed.clone(), stack.top.borrow().clone());
         next.layers.clone_from(&stack.sealed);
         let size = layers::bytes(&next.head.top);
-        if size > TOP_BYTES {
-            match self.seal(session, stack, &mut next) {
-                Err(error)
-                    if error.code == Fault::StorageFull.into() && size < TOP_BYTES_IF_FULL => {}
-                sealed => sealed?,
-            }
+        if size >= TOP_BYTES_IF_FULL {
+            self.seal(session, stack, &mut next, Patience::of_call())?;
+        } else if size > TOP_BYTES
+            && let Err(error) = self.seal(session, stack, &mut next, Patience::of_one_try())
+        {
+            tracing::warn!(session, error = error.detail, "the records stay in NATS for now");
         }
         Ok(next)
     }
 
-    fn seal(&self, session: &str, stack: &Stack, next: &mut Next) -> Result<()> {
+    fn seal(
+        &self,
+        session: &str,
+        stack: &Stack,
+        next: &mut Next,
+        patience: Patience,
+    ) -> Result<()> {
         let (layer, left) = stack.merged();
         let mut writer = BlobWriter::new(self.arrays.clone(), Destination::Objects);
         writer.push(&serde_json::to_vec(&layer).expect("JSON into memory"))?;
-        let draft = next.draft.insert(writer.finish()?);
+        let draft = next.draft.insert(writer.with_patience(patience).finish()?);
         next.head.sealed.splice(left.., [draft.blob.clone()]);
         next.layers.splice(left.., [layer.into()]);
         // The session's own record stays too, so that listing the sessions reads no layers.

@@ -21,7 +21,7 @@ const PATIENCE: Duration = Duration::from_secs(30);
 /// The processes of a cluster may be started in any order.
 const PATIENCE_AT_START: Duration = Duration::from_secs(120);
 
-const RETRY_PAUSE: Duration = Duration::from_millis(100);
+pub(super) const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 /// Three pings with no answer end a connection.
 const PING_INTERVAL: Duration = Duration::from_secs(3);
@@ -167,47 +167,5 @@ impl Deadline {
             };
             self.pause(RETRY_PAUSE, cause).await?;
         }
-    }
-}
-
-impl Nats {
-    /// The subjects that match `filter` among a stream's messages, and its last sequence number.
-    pub async fn subjects(
-        &self,
-        stream: &str,
-        filter: &str,
-        deadline: Deadline,
-    ) -> Result<(Vec<String>, u64)> {
-        use jetstream::response::Response;
-        #[derive(serde::Deserialize)]
-        struct Info {
-            total: usize,
-            state: State,
-            cluster: Option<jetstream::stream::ClusterInfo>,
-        }
-        #[derive(serde::Deserialize)]
-        struct State {
-            last_seq: u64,
-            #[serde(default)]
-            subjects: std::collections::BTreeMap<String, u64>,
-        }
-        let request = serde_json::json!({"subjects_filter": filter});
-        let ask = || async {
-            let reply = self.jetstream.request(format!("STREAM.INFO.{stream}"), &request).await?;
-            match reply {
-                Response::Err { error } => Err(async_nats::Error::from(error)),
-                // A stream with no leader is described by any replica, however far behind.
-                Response::Ok(Info { cluster: Some(group), .. }) if group.leader.is_none() => {
-                    Err(format!("stream {stream} has no leader").into())
-                }
-                Response::Ok(info) => Ok(info),
-            }
-        };
-        let Info { total, state, .. } = deadline.retry(ask).await?;
-        if total > state.subjects.len() {
-            let most = state.subjects.len();
-            refuse!(Fault::TooLarge, "NATS lists only {most} of the {total} entries in {stream}");
-        }
-        Ok((state.subjects.into_keys().collect(), state.last_seq))
     }
 }

@@ -3,18 +3,18 @@
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
 use object_store::prefix::PrefixStore;
-use object_store::{Certificate, ClientOptions, RetryConfig};
+use object_store::{Certificate, ClientConfigKey, ClientOptions, RetryConfig};
 use reqwest::Url;
 
 use super::Objects;
+use super::bucket::Bucket;
 use crate::model::{Error, Fault, Result, fail};
 
-/// How long a request to a bucket is tried again.
-const PATIENCE: Duration = Duration::from_secs(20);
+/// S3 may take minutes to join the parts of an upload. Any other request gets `AWS_TIMEOUT`.
+const COMPLETION_TIMEOUT: &str = "10 min";
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Location {
@@ -68,9 +68,16 @@ impl Location {
             }
         }
         check_access(&builder)?;
-        let retry = RetryConfig { retry_timeout: PATIENCE, ..RetryConfig::default() };
-        let bucket = builder.with_bucket_name(name).with_retry(retry).build().map_err(unusable)?;
-        Objects::remote(Box::new(PrefixStore::new(bucket, prefix.clone())), scratch)
+        let once = RetryConfig { max_retries: 0, ..RetryConfig::default() };
+        let builder = builder.with_bucket_name(name).with_retry(once);
+        let quick = builder.clone().build().map_err(unusable)?;
+        let slow = builder
+            .with_config(AmazonS3ConfigKey::Client(ClientConfigKey::Timeout), COMPLETION_TIMEOUT)
+            .with_credentials(quick.credentials().clone());
+        let [quick, slow] = [quick, slow.build().map_err(unusable)?]
+            .map(|client| Arc::new(PrefixStore::new(client, prefix.clone())));
+        let bucket = Bucket { objects: quick.clone(), parts: quick, completions: slow };
+        Objects::in_bucket(bucket, scratch)
     }
 }
 
@@ -103,7 +110,7 @@ fn check_access(builder: &AmazonS3Builder) -> Result<()> {
         );
     }
     let endpoint = builder.get_config_value(&S3Endpoint).or(builder.get_config_value(&Endpoint));
-    let in_clear = builder.get_config_value(&Client(object_store::ClientConfigKey::AllowHttp));
+    let in_clear = builder.get_config_value(&Client(ClientConfigKey::AllowHttp));
     if endpoint.is_some_and(|url| url.starts_with("http:")) && in_clear.as_deref() == Some("false")
     {
         fail!(InvalidOption, "AWS_ENDPOINT has no TLS; use https, or set AWS_ALLOW_HTTP=true");

@@ -1,7 +1,10 @@
 //! Where blobs live: a directory or a bucket, behind calls that block.
 
+mod answer;
+mod bucket;
 mod location;
 mod multipart;
+mod patience;
 mod spool;
 
 use std::fs::File;
@@ -10,27 +13,38 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use bucket::{Bucket, Room, if_found};
 use bytes::Bytes;
 use futures_util::TryStreamExt;
 pub(crate) use location::Location;
+use multipart::Upload;
 use object_store::local::LocalFileSystem;
-use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt, PutMode};
+use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutPayload};
+pub(crate) use patience::Patience;
 use spool::Spool;
 
 use super::error::{damaged, disk};
 use super::runtime::Runtime;
-use crate::model::{Error, Fault, Result};
+use crate::model::Result;
 
 /// The ending of an object's name while it is written.
 pub(super) const STAGED: &str = ".staged";
 
+/// The object that ties a store to its cluster, and that every cluster's store therefore has.
+pub(super) const MARK: &str = "cluster";
+
 pub(super) struct Objects {
-    store: Box<dyn ObjectStore>,
-    /// The store's own, if it is one. A blob is staged there, so that publishing it copies nothing.
-    directory: Option<PathBuf>,
+    store: Arc<dyn ObjectStore>,
+    place: Place,
     /// Where to make files with no name.
     pub scratch: PathBuf,
     runtime: Runtime,
+}
+
+enum Place {
+    /// A blob is staged there, so that publishing it copies nothing.
+    Directory(PathBuf),
+    Bucket(Arc<Bucket>),
 }
 
 /// An object that is open for reading at any offset.
@@ -59,63 +73,88 @@ impl Objects {
         std::fs::create_dir_all(directory).map_err(disk)?;
         let store = LocalFileSystem::new_with_prefix(directory).map_err(|e| disk(cause(e)))?;
         Ok(Arc::new(Self {
-            store: Box::new(store.with_fsync(true)),
-            directory: Some(directory.to_owned()),
+            store: Arc::new(store.with_fsync(true)),
+            place: Place::Directory(directory.to_owned()),
             scratch: scratch.to_owned(),
             runtime: Runtime::on_caller("objects").map_err(disk)?,
         }))
     }
 
-    pub fn remote(store: Box<dyn ObjectStore>, scratch: &Path) -> Result<Arc<Self>> {
-        let runtime = Runtime::in_background("objects", 2).map_err(disk)?;
-        Ok(Arc::new(Self { store, directory: None, scratch: scratch.to_owned(), runtime }))
+    fn in_bucket(bucket: Bucket, scratch: &Path) -> Result<Arc<Self>> {
+        Ok(Arc::new(Self {
+            store: bucket.objects.clone(),
+            place: Place::Bucket(bucket.into()),
+            scratch: scratch.to_owned(),
+            runtime: Runtime::in_background("objects", 2).map_err(disk)?,
+        }))
     }
 
-    fn wait<T>(&self, call: impl Future<Output = object_store::Result<T>>) -> Result<T> {
-        self.runtime.wait(call).map_err(|error| self.failure(error))
-    }
-
-    fn failure(&self, error: object_store::Error) -> Error {
-        match error {
-            error if self.directory.is_some() => disk(cause(error)),
-            // What is left once the retries are spent: no connection, a timeout, a 5xx.
-            object_store::Error::Generic { .. } => {
-                Error::new(Fault::Unavailable, format!("the store of arrays failed: {error}"))
-            }
-            _ => Error::new(Fault::Storage, format!("the store of arrays refused: {error}")),
+    /// A directory is asked once.
+    fn ask<T, F: Future<Output = object_store::Result<T>>>(
+        &self,
+        patience: &Patience,
+        room: Room,
+        request: impl Fn() -> F,
+    ) -> Result<T> {
+        match &self.place {
+            Place::Directory(_) => self.runtime.wait(request()).map_err(|e| disk(cause(e))),
+            Place::Bucket(bucket) => self.runtime.wait(bucket.retry(patience, room, request)),
         }
     }
 
+    fn read<T, F: Future<Output = object_store::Result<T>>>(
+        &self,
+        request: impl Fn() -> F,
+    ) -> Result<T> {
+        self.ask(&Patience::of_call(), Room::NotNeeded, request)
+    }
+
+    /// Fails at once if the store does not answer.
+    pub fn check(&self) -> Result<()> {
+        let mark = MARK.into();
+        let request = || bucket::whole(&*self.store, &mark);
+        self.ask(&Patience::of_one_try(), Room::NotNeeded, request).map(drop)
+    }
+
     pub fn list(&self) -> Result<Vec<ObjectMeta>> {
-        self.wait(self.store.list(None).try_collect())
+        self.read(|| self.store.list(None).try_collect())
     }
 
     /// Durably writes a small object.
-    pub fn put(self: &Arc<Self>, name: &str, bytes: Vec<u8>) -> Result<Unnamed> {
-        self.wait(self.store.put(&name.into(), bytes.into())).map(|_| self.unnamed(name))
+    pub fn put(
+        self: &Arc<Self>,
+        name: &str,
+        bytes: Vec<u8>,
+        patience: &Patience,
+    ) -> Result<Unnamed> {
+        self.put_whole(name, bytes.into(), patience).map(|()| self.unnamed(name))
+    }
+
+    fn put_whole(&self, name: &str, bytes: PutPayload, patience: &Patience) -> Result<()> {
+        let name = name.into();
+        self.ask(patience, Room::Needed, || self.store.put(&name, bytes.clone())).map(drop)
     }
 
     /// Writes an object unless there is one, even if another process does so at the same moment.
     pub fn put_if_absent(&self, name: &str, bytes: Vec<u8>) -> Result<()> {
-        let (name, only_new) = (name.into(), PutMode::Create.into());
-        match self.runtime.wait(self.store.put_opts(&name, bytes.into(), only_new)) {
-            Ok(_) | Err(object_store::Error::AlreadyExists { .. }) => Ok(()),
-            Err(error) => Err(self.failure(error)),
-        }
+        let (name, bytes) = (name.into(), PutPayload::from(bytes));
+        self.ask(&Patience::of_call(), Room::Needed, || async {
+            match self.store.put_opts(&name, bytes.clone(), PutMode::Create.into()).await {
+                Err(object_store::Error::AlreadyExists { .. }) => Ok(()),
+                outcome => outcome.map(drop),
+            }
+        })
     }
 
     /// The whole of a small object.
     pub fn get(&self, name: &str) -> Result<Option<Bytes>> {
-        match self.runtime.wait(async { self.store.get(&name.into()).await?.bytes().await }) {
-            Ok(bytes) => Ok(Some(bytes)),
-            Err(object_store::Error::NotFound { .. }) => Ok(None),
-            Err(error) => Err(self.failure(error)),
-        }
+        let name = name.into();
+        self.read(|| bucket::whole(&*self.store, &name))
     }
 
     /// A file for the object `name`.
     pub fn stage(self: &Arc<Self>, name: &str) -> io::Result<Staged> {
-        let Some(directory) = &self.directory else { return self.stage_scratch() };
+        let Place::Directory(directory) = &self.place else { return self.stage_scratch() };
         let name = format!("{name}{STAGED}");
         let file = File::create_new(directory.join(&name))?;
         Ok(Staged { file, in_place: Some(self.unnamed(&name)) })
@@ -127,37 +166,53 @@ impl Objects {
     }
 
     /// Durably makes a staged file the object `name`.
-    pub fn publish(self: &Arc<Self>, staged: Staged, name: &str) -> Result<Unnamed> {
-        let Some(mut in_place) = staged.in_place else {
-            let size = staged.file.metadata().map_err(disk)?.len();
-            self.upload(&Object::File(staged.file), size, name)?;
-            return Ok(self.unnamed(name));
-        };
+    pub fn publish(
+        self: &Arc<Self>,
+        staged: Staged,
+        name: &str,
+        patience: &Patience,
+    ) -> Result<Unnamed> {
+        let Place::Bucket(bucket) = &self.place else { return self.rename(staged, name) };
+        let size = staged.file.metadata().map_err(disk)?.len();
+        let source = Object::File(staged.file);
+        self.upload(&Upload { bucket, source, size, name, patience }).map(|()| self.unnamed(name))
+    }
+
+    fn rename(&self, staged: Staged, name: &str) -> Result<Unnamed> {
+        let mut in_place = staged.in_place.expect("a directory stages its objects in place");
         staged.file.sync_data().map_err(disk)?;
-        self.wait(self.store.rename(&in_place.name.as_str().into(), &name.into()))?;
+        let (from, to) = (in_place.name.as_str().into(), name.into());
+        self.ask(&Patience::of_one_try(), Room::Needed, || self.store.rename(&from, &to))?;
         name.clone_into(&mut in_place.name);
         Ok(in_place)
     }
 
     pub fn copy(self: &Arc<Self>, from: &str, size: u64, to: &str) -> Result<()> {
-        match self.directory {
-            Some(_) => self.wait(self.store.copy(&from.into(), &to.into())),
-            // S3 copies at most 5 GB by itself.
-            None => self.upload(&self.open(from, size)?, size, to),
-        }
+        let patience = &Patience::of_call();
+        let Place::Bucket(bucket) = &self.place else {
+            let (from, to) = (from.into(), to.into());
+            return self.ask(patience, Room::Needed, || self.store.copy(&from, &to));
+        };
+        // S3 copies at most 5 GB by itself.
+        self.upload(&Upload { bucket, source: self.open(from, size)?, size, name: to, patience })
     }
 
     /// What cannot be removed now is swept later.
     pub fn remove(&self, name: &str) {
-        match self.runtime.wait(self.store.delete(&name.into())) {
-            Ok(()) | Err(object_store::Error::NotFound { .. }) => {}
-            Err(error) => tracing::warn!(%error, name, "an unused array stays until it is swept"),
+        if let Err(error) = self.try_to_remove(name) {
+            tracing::warn!(%error, name, "an unused array stays until it is swept");
         }
+    }
+
+    pub fn try_to_remove(&self, name: &str) -> Result<()> {
+        let name = name.into();
+        let request = || if_found(self.store.delete(&name));
+        self.ask(&Patience::of_one_try(), Room::NotNeeded, request).map(drop)
     }
 
     /// Opens an object that should have `size` bytes. A bucket is not asked until it is read.
     pub fn open(self: &Arc<Self>, name: &str, size: u64) -> Result<Object> {
-        let Some(directory) = &self.directory else {
+        let Place::Directory(directory) = &self.place else {
             return Ok(Object::Remote(Spool::new(self.clone(), name, size)));
         };
         File::open(directory.join(name)).map(Object::File).map_err(|error| match error.kind() {
@@ -227,16 +282,18 @@ mod tests {
     use std::io::Write;
 
     use super::*;
+    use crate::model::Fault;
 
     #[test]
     fn a_bucket_gives_back_any_range_of_what_went_up_in_parts() {
-        let memory = Box::new(object_store::memory::InMemory::new());
-        let objects = Objects::remote(memory, &std::env::temp_dir()).unwrap();
+        let memory = Arc::new(object_store::memory::InMemory::new());
+        let bucket = Bucket { objects: memory.clone(), parts: memory.clone(), completions: memory };
+        let objects = Objects::in_bucket(bucket, &std::env::temp_dir()).unwrap();
         for size in [0, 10, 35_000_001] {
             let bytes: Vec<u8> = (0..size).map(|at| (at % 251) as u8).collect();
             let mut staged = objects.stage("a").unwrap();
             staged.write_all(&bytes).unwrap();
-            let _held = objects.publish(staged, "a").unwrap();
+            let _held = objects.publish(staged, "a", &Patience::of_call()).unwrap();
             objects.copy("a", size as u64, "b").unwrap();
             let object = objects.open("b", size as u64).unwrap();
             for range in [size * 9 / 10..size, size / 3..size / 2, 0..size] {

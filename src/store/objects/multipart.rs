@@ -1,13 +1,17 @@
 //! Sends a file to a bucket, in parts that S3 accepts.
 
 use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
-use object_store::{MultipartUpload, ObjectStoreExt, PutPayload};
+use object_store::multipart::PartId;
+use object_store::path::Path;
+use object_store::{MultipartId, ObjectStoreExt, PutPayload};
+use tokio::task::JoinSet;
 
-use super::{Object, Objects};
-use crate::model::Result;
+use super::bucket::{Bucket, Room};
+use super::{Object, Objects, Patience};
+use crate::model::{Error, Fault, Result};
 
 /// S3 wants at least 5 MiB in every part but the last.
 const LEAST_PART_BYTES: u64 = 8 << 20;
@@ -28,37 +32,68 @@ fn read(source: &Object, part: Range<u64>) -> Result<PutPayload> {
     source.read_at(part.start, &mut bytes).map(|()| bytes.into())
 }
 
+pub(super) struct Upload<'a> {
+    pub bucket: &'a Arc<Bucket>,
+    pub source: Object,
+    pub size: u64,
+    pub name: &'a str,
+    pub patience: &'a Patience,
+}
+
 impl Objects {
     /// The object appears whole, or not at all.
-    pub(super) fn upload(&self, source: &Object, size: u64, name: &str) -> Result<()> {
-        let name = name.into();
+    pub(super) fn upload(&self, upload: &Upload) -> Result<()> {
+        let &Upload { bucket, size, name, patience, .. } = upload;
         if size <= LEAST_PART_BYTES {
-            return self.wait(self.store.put(&name, read(source, 0..size)?)).map(drop);
+            return self.put_whole(name, read(&upload.source, 0..size)?, patience);
         }
-        let mut upload = self.wait(self.store.put_multipart(&name))?;
-        let sent = self.send_parts(source, size, upload.as_mut());
-        sent.and_then(|()| self.wait(upload.complete()).map(drop)).inspect_err(|_| {
-            if let Err(error) = self.wait(upload.abort()) {
-                tracing::warn!(%error, %name, "the bucket keeps the parts of a failed upload");
+        let path = name.into();
+        let id = self.ask(patience, Room::Needed, || bucket.parts.create_multipart(&path))?;
+        let sent = self.send_parts(upload, &id).and_then(|parts| self.complete(upload, &id, parts));
+        sent.inspect_err(|_| {
+            let abort = || bucket.parts.abort_multipart(&path, &id);
+            if let Err(error) = self.ask(&Patience::of_one_try(), Room::NotNeeded, abort) {
+                tracing::warn!(%error, name, "the bucket keeps the parts of a failed upload");
             }
         })
     }
 
-    fn send_parts(
-        &self,
-        source: &Object,
-        size: u64,
-        upload: &mut dyn MultipartUpload,
-    ) -> Result<()> {
-        let (mut parts, mut sending) = (parts(size), FuturesUnordered::new());
+    fn send_parts(&self, upload: &Upload, id: &MultipartId) -> Result<Vec<PartId>> {
+        let (mut waiting, mut sending) = (parts(upload.size).enumerate(), JoinSet::new());
+        let mut sent = std::collections::BTreeMap::new();
         loop {
-            for part in parts.by_ref().take(PARTS_AT_ONCE - sending.len()) {
-                sending.push(self.runtime.handle().spawn(upload.put_part(read(source, part)?)));
+            for (number, part) in waiting.by_ref().take(PARTS_AT_ONCE - sending.len()) {
+                let (bucket, patience) = (upload.bucket.clone(), upload.patience.clone());
+                let (path, id) = (Path::from(upload.name), id.clone());
+                let bytes = read(&upload.source, part)?;
+                let send = async move {
+                    let put = || bucket.parts.put_part(&path, &id, number, bytes.clone());
+                    bucket.retry(&patience, Room::Needed, put).await.map(|part| (number, part))
+                };
+                sending.spawn_on(send, self.runtime.handle());
             }
-            let Some(sent) = self.runtime.wait(sending.next()) else { return Ok(()) };
-            sent.unwrap_or_else(|source| Err(object_store::Error::JoinError { source }))
-                .map_err(|error| self.failure(error))?;
+            let Some(joined) = self.runtime.wait(sending.join_next()) else {
+                return Ok(sent.into_values().collect());
+            };
+            let (number, part) =
+                joined.map_err(|e| Error::new(Fault::Storage, e.to_string()))??;
+            sent.insert(number, part);
         }
+    }
+
+    fn complete(&self, upload: &Upload, id: &MultipartId, parts: Vec<PartId>) -> Result<()> {
+        let (path, asked) = (Path::from(upload.name), AtomicBool::new(false));
+        self.ask(upload.patience, Room::Needed, || async {
+            let asked_before = asked.swap(true, Ordering::Relaxed);
+            match upload.bucket.completions.complete_multipart(&path, id, parts.clone()).await {
+                // A try whose reply was lost may have completed the upload, which is then unknown.
+                Err(unknown @ object_store::Error::NotFound { .. }) if asked_before => {
+                    let whole = self.store.head(&path).await?.size == upload.size;
+                    if whole { Ok(()) } else { Err(unknown) }
+                }
+                outcome => outcome.map(drop),
+            }
+        })
     }
 }
 

@@ -11,6 +11,7 @@ use futures_util::future::try_join_all;
 use object_store::ObjectStoreExt;
 
 use super::Objects;
+use super::bucket::if_found;
 use crate::model::Result;
 use crate::store::error::{damaged, disk};
 
@@ -72,7 +73,8 @@ impl Spool {
             file.write_all_at(&bytes, 0).map_err(disk)?;
             bytes.len() as u64
         } else {
-            self.wait(self.objects.store.head(&self.name.as_str().into()))?.size
+            let name = self.name.as_str().into();
+            self.read(|| self.objects.store.head(&name))?.size
         };
         let fetched = (0..size.div_ceil(STRETCH_BYTES)).map(|_| Mutex::new(whole)).collect();
         Ok(LocalCopy { file, size, fetched })
@@ -82,17 +84,17 @@ impl Spool {
         let (end, name) = (copy.size.min(start + STRETCH_BYTES), self.name.as_str().into());
         let starts = (start..end).step_by(RANGE_BYTES as usize);
         let get = |start| self.objects.store.get_range(&name, start..end.min(start + RANGE_BYTES));
-        let ranges = self.wait(try_join_all(starts.clone().map(get)))?;
+        let ranges = self.read(|| try_join_all(starts.clone().map(&get)))?;
         starts
             .zip(ranges)
             .try_for_each(|(at, bytes)| copy.file.write_all_at(&bytes, at))
             .map_err(disk)
     }
 
-    fn wait<T>(&self, call: impl Future<Output = object_store::Result<T>>) -> Result<T> {
-        self.objects.runtime.wait(call).map_err(|error| match error {
-            object_store::Error::NotFound { .. } => damaged(&self.name, "is missing"),
-            error => self.objects.failure(error),
-        })
+    fn read<T, F: Future<Output = object_store::Result<T>>>(
+        &self,
+        request: impl Fn() -> F,
+    ) -> Result<T> {
+        self.objects.read(|| if_found(request()))?.ok_or_else(|| damaged(&self.name, "is missing"))
     }
 }
