@@ -23,10 +23,9 @@ x-cluster: &cluster
 
 x-assimilo: &assimilo
   image: ${ASSIMILO_IMAGE:-assimilo}
-  build:
-    context: ..
-    args: [BUILD_IMAGE, RUN_IMAGE]
-  depends_on: [nats-1, nats-2, nats-3, s3]
+  # front-1 builds it for all: builds that export one tag side by side fail.
+  pull_policy: never
+  depends_on: [front-1]
   restart: unless-stopped
   # Longer than --drain-seconds and the handing back of jobs.
   stop_grace_period: 40s
@@ -47,6 +46,10 @@ x-front: &front
 services:
   front-1:
     <<: *front
+    build:
+      context: ..
+      args: [BUILD_IMAGE, RUN_IMAGE]
+    depends_on: [nats-1, nats-2, nats-3, s3]
     ports:
       - ${ASSIMILO_PUBLISH:-127.0.0.1:8080}:8080
   front-2:
@@ -84,8 +87,16 @@ services:
       AWS_ACCESS_KEY_ID: assimilo
       AWS_SECRET_ACCESS_KEY: ${S3_SECRET}
     volumes: ["./start-s3:/start-s3:ro", "arrays:/data"]
+    depends_on:
+      s3-disk: { condition: service_completed_successfully }
     networks: [backend]
     restart: unless-stopped
+  # Runs once, in an image that has chattr.
+  s3-disk:
+    image: ${RUN_IMAGE:-debian:bookworm-slim}
+    entrypoint: [sh, /sync-writes, /data]
+    volumes: ["./sync-writes:/sync-writes:ro", "arrays:/data"]
+    network_mode: none
 
 networks:
   # With no way in or out but the front ends.

@@ -1,10 +1,11 @@
 """compose.cluster.yaml loses a worker, the leader of NATS, a worker's network and a front end."""
 
+import re
 import secrets
 
 import numpy as np
 import requests
-from conftest import eventually, inspect, run
+from conftest import Project, eventually, inspect, run
 
 # Large enough to go to S3 in parts, and for a fault to land in the middle of an analysis.
 PRIOR = np.random.default_rng(1).normal(size=(30_000, 40))
@@ -76,9 +77,16 @@ class Cluster:
         return max((line, node) for node in nodes for line in log(node) if elected in line)[1]
 
 
+def test_the_image_is_built_once():
+    config = Project("compose.cluster.yaml", NATS_PASSWORD="a", S3_SECRET="b")("config")
+    assert len(re.findall(r"^ {4}build:", config, re.MULTILINE)) == 1
+
+
 def test_every_analysis_ends_once_as_on_one_host(compose):
     alone = compose("compose.yaml")
     cluster = Cluster(compose)
+    (disk,) = cluster.project.containers("s3-disk")
+    assert log(disk) == [], "the store's disk does not sync its writes"
 
     analysis, worker = cluster.caught_running()
     run("docker", "kill", worker)

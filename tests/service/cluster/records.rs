@@ -1,6 +1,8 @@
 //! The records in NATS: many writers, lost replies, sizes, the sweep, and old formats.
 
 use std::fs::{self, File};
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpStream;
 use std::path::Path;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, SystemTime};
@@ -95,6 +97,40 @@ fn only_arrays_that_are_old_and_unnamed_or_deleted_are_removed() {
     let mut left: Vec<_> = files().collect();
     left.sort();
     assert_eq!(left, [young, arrays.join("cluster"), foreign]);
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn sessions_past_the_first_page_of_keys_are_listed_and_keep_their_arrays() {
+    // The later block counts, and spares the keys a sync each.
+    let home = tempfile::tempdir().unwrap();
+    let unsynced = format!("jetstream {{ store_dir: {:?} }}", home.path());
+    let nats = Nats::within(home, &unsynced);
+    small(&nats.front_end());
+    // These sort before every session, and name none, so that nobody reads them one by one.
+    let mut stream = TcpStream::connect(("127.0.0.1", nats.port)).unwrap();
+    let mut replies = BufReader::new(stream.try_clone().unwrap()).lines();
+    stream.write_all(b"CONNECT {\"verbose\":false}\r\nSUB reply 1\r\n").unwrap();
+    for batch in 0..101 {
+        let key = |n| format!("PUB $KV.assimilo.session.-{batch}-{n} 1\r\nx\r\n");
+        let keys: String = (0..1000).map(key).collect();
+        let text = format!("{keys}PONG\r\nPUB $KV.assimilo.last reply 1\r\nx\r\n");
+        stream.write_all(text.as_bytes()).unwrap();
+        replies.find(|line| line.as_ref().unwrap().starts_with("MSG")).unwrap().unwrap();
+    }
+    let info = nats.request("$JS.API.STREAM.INFO.KV_assimilo", "");
+    assert!(info["state"]["num_subjects"].as_u64().unwrap() > 101_000);
+
+    let orphan = nats.directory("arrays").join("0a".repeat(16));
+    fs::write(&orphan, "x").unwrap();
+    let long_ago = SystemTime::now() - Duration::from_secs(8 * 24 * 3600);
+    for entry in fs::read_dir(nats.directory("arrays")).unwrap() {
+        File::open(entry.unwrap().path()).unwrap().set_modified(long_ago).unwrap();
+    }
+    let front = nats.front_end();
+    eventually(|| !orphan.exists());
+    assert_eq!(front.get("/v1/sessions").json()["items"][0]["name"], "s");
+    assert_eq!(front.at("/v1/sessions/s").download(PRIOR), Study::new(6, 8).prior);
 }
 
 #[test]

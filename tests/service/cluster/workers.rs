@@ -1,7 +1,9 @@
 //! Who runs a job, and what becomes of it when that worker fails. Needs a debug build's faults.
 
 use std::fs;
+use std::time::Instant;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 
 use super::wire::Wire;
@@ -137,6 +139,50 @@ fn a_worker_that_is_stopped_hands_its_job_on_without_waiting_for_the_lease() {
     assert!(first.process.wait().unwrap().success());
     assert_right(&session, &analysis);
     assert!(second.log().contains("attempt=1"));
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_job_that_was_handed_back_or_whose_worker_died_counts_as_waiting() {
+    for stop in [Server::kill, |worker: &mut Server| worker.terminate()] {
+        let nats = Nats::start();
+        let front = nats.process("serve", &["--max-queue", "1"], |_| ());
+        let flags = ["--lease-seconds", "3600", "--drain-seconds", "0"];
+        let [mut lost, _busy] = [(); 2].map(|()| nats.faulty_worker(&flags));
+        let session = small(&front);
+        running(&session, "stall-1");
+        running(&session, "stall-2");
+        assert_eq!(front.metric("assimilo_jobs_queued"), 0.0);
+        stop(&mut lost);
+        lost.process.wait().unwrap();
+        assert_eq!(front.metric("assimilo_jobs_queued"), 1.0);
+        session.submit("post", json!({})).refused(429, "queue_full", "1 analyses");
+    }
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn outages_put_a_job_off_for_longer_each_time_and_at_last_fail_it() {
+    let nats = Nats::start();
+    let (front, worker) = (nats.front_end(), nats.faulty_worker(&[]));
+    let (session, start) = (small(&front), Instant::now());
+    let analysis = session.submit("outage", json!({})).json();
+    eventually(|| worker.log().matches("worker done").count() == 3);
+    assert!(start.elapsed().as_secs() >= 2 + 4);
+    assert_eq!(front.metric("assimilo_jobs_queued"), 1.0);
+
+    // The next six would take minutes, so the record is told that they have been.
+    let key = "$KV.assimilo.session.cw";
+    let last = json!({"last_by_subj": key}).to_string();
+    let stored = nats.request("$JS.API.STREAM.MSG.GET.KV_assimilo", &last);
+    let head = BASE64_STANDARD.decode(stored["message"]["data"].as_str().unwrap()).unwrap();
+    nats.request(
+        key,
+        &String::from_utf8(head).unwrap().replace(r#"outages\":3"#, r#"outages\":9"#),
+    );
+    let error = &session.wait(&analysis)["error"];
+    assert_eq!(error["code"], "unavailable");
+    assert!(error["detail"].as_str().unwrap().contains("10 attempts"), "{error}");
 }
 
 #[test]
