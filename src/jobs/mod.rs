@@ -21,7 +21,7 @@ use std::time::Duration;
 use backlog::{Backlog, Local};
 use cluster::{Member, WorkQueue};
 pub(crate) use direct::Direct;
-use queue::{Queue, Reservation};
+use queue::Queue;
 pub(crate) use watch::Progress;
 use watch::Watch;
 
@@ -132,11 +132,12 @@ impl Jobs {
         Ok(())
     }
 
-    /// Waits for the memory that checking a precision or a covariance takes, unless that is little.
-    pub fn room_to_check(&self, matrix: &Sparse) -> Result<Option<Reservation<'_>>> {
-        let (needed, most) = (sparse::memory_to_check(matrix), self.capacity.memory);
+    /// Finishes the check of a precision or a covariance once its memory is free, unless that is
+    /// little.
+    pub fn finish_check(&self, check: sparse::Check) -> Result<Sparse> {
+        let (needed, most) = (check.memory(), self.capacity.memory);
         if needed <= LARGE_INPUTS {
-            return Ok(None);
+            return Ok(check.finish()?);
         }
         if needed > most {
             let (needed, most) = (memory::shown(needed), memory::shown(most));
@@ -146,7 +147,8 @@ impl Jobs {
                  the server has {most}; send a sparser one, or raise --memory"
             );
         }
-        Ok(Some(self.queue.reserve(needed)))
+        let _room = self.queue.reserve(needed);
+        Ok(check.finish()?)
     }
 
     /// How far its worker has come, if the analysis is running.

@@ -17,7 +17,7 @@ pub(super) struct Ticket {
 }
 
 /// Memory that is set aside until this is dropped.
-pub(crate) struct Reservation<'a> {
+pub(super) struct Reservation<'a> {
     queue: &'a Queue,
     memory: u64,
 }

@@ -63,7 +63,7 @@ impl Part {
                 labels.len()
             }
             Self::Precision => {
-                bundle.put_sparse("matrix", group.precision()?.clone());
+                bundle.copy_sparse("matrix", group.precision()?);
                 group.precision()?.rows()
             }
             Self::Names => {

@@ -104,7 +104,7 @@ fn pack(set: &ObservationSet) -> (Bundle, Option<String>) {
         bundle::put_dense(&mut bundle, "locations", locations);
     }
     if let Some(covariance) = set.covariance() {
-        bundle.put_sparse("covariance", covariance.clone());
+        bundle.copy_sparse("covariance", covariance);
     }
     if let Some(relations) = set.relations() {
         let code =
@@ -257,7 +257,7 @@ impl Store {
         let part = group.map_or(SetPart::Covariance, |g| SetPart::Operator(g.spec.name.clone()));
         let (key, what) = (part.key(name), format!("the {}", part.described(name)));
         let mut bundle = Bundle::default();
-        bundle.put_sparse("matrix", matrix.clone());
+        bundle.copy_sparse("matrix", matrix);
         let draft = self.draft_vectors(&bundle)?;
         let old = |scope: &Scope| Ok(scope.set_matrix(name, &part)?.map(|stored| stored.blob));
         let same = self.same_blob(session, &draft, old)?;

@@ -59,14 +59,25 @@ impl Fitted {
     /// Keeps a matrix in compressed rows.
     #[doc(hidden)]
     pub fn put_sparse<I: SpIndex>(&mut self, name: &str, matrix: CsMatI<f64, I, usize>) {
+        self.put_pattern(name, &matrix);
+        let (_, _, values) = matrix.into_raw_storage();
+        self.put(format!("{name}/values"), Vector::F64(values));
+    }
+
+    /// As [`Self::put_sparse`], for a matrix that the caller goes on using.
+    #[doc(hidden)]
+    pub fn copy_sparse(&mut self, name: &str, matrix: &Sparse) {
+        self.put_pattern(name, matrix);
+        self.put(format!("{name}/values"), Vector::F64(matrix.data().to_vec()));
+    }
+
+    fn put_pattern<I: SpIndex>(&mut self, name: &str, matrix: &CsMatI<f64, I, usize>) {
         let shape = vec![matrix.rows() as u64, matrix.cols() as u64];
-        let (starts, columns, values) = matrix.into_raw_storage();
-        let starts = starts.into_iter().map(|start| start as u64).collect();
-        let columns = columns.into_iter().map(|column| column.index() as u32).collect();
+        let starts = matrix.proper_indptr().iter().map(|&start| start as u64).collect();
+        let columns = matrix.indices().iter().map(|column| column.index() as u32).collect();
         self.put(format!("{name}/shape"), Vector::U64(shape));
         self.put(format!("{name}/starts"), Vector::U64(starts));
         self.put(format!("{name}/columns"), Vector::U32(columns));
-        self.put(format!("{name}/values"), Vector::F64(values));
     }
 
     #[doc(hidden)]

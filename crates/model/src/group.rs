@@ -126,12 +126,18 @@ impl Group {
 
     /// Gives the prior precision, so that it need not be estimated.
     pub fn with_precision(self, precision: Sparse) -> Result<Self> {
+        let checked = self.check_precision(precision)?.finish()?;
+        self.with_checked_precision(checked)
+    }
+
+    /// Begins the check that [`Self::with_precision`] makes.
+    #[doc(hidden)]
+    pub fn check_precision(&self, precision: Sparse) -> Result<sparse::Check> {
         self.check_entries("the precision's rows", precision.rows())?;
         if precision.rows() != precision.cols() {
             fail!(WrongShape, "the precision is {:?}; it must be square", precision.shape());
         }
-        let what = format!("the precision of group {}", self.name);
-        self.with_checked_precision(sparse::positive_definite(precision, &what)?)
+        sparse::Check::begin(precision, format!("the precision of group {}", self.name))
     }
 
     /// Takes a matrix that [`Self::precision`] once returned, without factorising it again.

@@ -110,10 +110,16 @@ impl ObservationSet {
 
     /// Gives the errors' full covariance, whose diagonal then replaces `std`.
     pub fn with_covariance(self, covariance: Sparse) -> Result<Self> {
+        let checked = self.check_covariance(covariance)?.finish()?;
+        self.with_checked_covariance(checked)
+    }
+
+    /// Begins the check that [`Self::with_covariance`] makes.
+    #[doc(hidden)]
+    pub fn check_covariance(&self, covariance: Sparse) -> Result<sparse::Check> {
         self.check_rows("the covariance's rows", covariance.rows())?;
         self.check_rows("the covariance's columns", covariance.cols())?;
-        let what = format!("the error covariance of {}", self.name);
-        self.with_checked_covariance(sparse::positive_definite(covariance, &what)?)
+        sparse::Check::begin(covariance, format!("the error covariance of {}", self.name))
     }
 
     /// Takes a matrix that [`Self::covariance`] once returned, without factorising it again.

@@ -17,9 +17,41 @@ pub fn check_finite(matrix: &Sparse, what: &str) -> Result<()> {
     Ok(())
 }
 
-/// Checks a square matrix for symmetry and positive definiteness, and returns it exactly
-/// symmetric, in compressed rows.
-pub fn positive_definite(matrix: Sparse, what: &str) -> Result<Sparse> {
+/// A check for symmetry and positive definiteness, done but for its factorisation. The factor can
+/// dwarf the matrix, so a caller may first ask what it takes.
+pub struct Check {
+    symmetric: Sparse,
+    /// `None` if the diagonal dominates.
+    plan: Option<Plan>,
+    what: String,
+}
+
+impl Check {
+    /// Begins on a square matrix, which errors call `what`.
+    pub fn begin(matrix: Sparse, what: String) -> Result<Self> {
+        let symmetric = symmetric_part(&nearly_symmetric(matrix, &what)?);
+        let plan = (!is_dominant(&symmetric)).then(|| Plan::new(&symmetric));
+        let plan = plan.map(|plan| explained(plan, &what)).transpose()?;
+        Ok(Self { symmetric, plan, what })
+    }
+
+    /// The bytes that [`Self::finish`] takes: the factor's values, and at most as many for the
+    /// update of one block.
+    pub fn memory(&self) -> u64 {
+        self.plan.as_ref().map_or(0, |plan| 16 * plan.entries() as u64)
+    }
+
+    /// Returns the matrix exactly symmetric, in compressed rows.
+    pub fn finish(self) -> Result<Sparse> {
+        if let Some(plan) = self.plan {
+            explained(plan.factorize(&self.symmetric), &self.what)?;
+        }
+        Ok(self.symmetric)
+    }
+}
+
+/// The matrix in compressed rows, if its diagonal is positive and it is symmetric to round-off.
+fn nearly_symmetric(matrix: Sparse, what: &str) -> Result<Sparse> {
     check_finite(&matrix, what)?;
     let matrix = matrix.into_csr();
     let entry = |i, j| matrix.get(i, j).copied().unwrap_or(0.0);
@@ -41,24 +73,7 @@ pub fn positive_definite(matrix: Sparse, what: &str) -> Result<Sparse> {
             );
         }
     }
-    let symmetric = symmetric_part(&matrix);
-    if !is_dominant(&symmetric) {
-        factorize(&symmetric, what)?;
-    }
-    Ok(symmetric)
-}
-
-/// The bytes that [`positive_definite`] takes for a factor, which can dwarf the matrix.
-pub fn memory_to_check(matrix: &Sparse) -> u64 {
-    if matrix.rows() != matrix.cols() {
-        return 0;
-    }
-    let symmetric = symmetric_part(&matrix.to_csr());
-    if is_dominant(&symmetric) {
-        return 0;
-    }
-    // The factor's values, and at most as many for the update of one block.
-    Plan::new(&symmetric).map_or(u64::MAX, |plan| 16 * plan.entries() as u64)
+    Ok(matrix)
 }
 
 fn symmetric_part(rows: &Sparse) -> Sparse {
@@ -77,8 +92,12 @@ fn is_dominant(matrix: &Sparse) -> bool {
 
 /// The Cholesky factorisation of a symmetric matrix, or an error that calls it `what`.
 pub fn factorize(matrix: &Sparse, what: &str) -> Result<SparseCholesky> {
-    match SparseCholesky::new(matrix) {
-        Ok(factor) => Ok(factor),
+    explained(SparseCholesky::new(matrix), what)
+}
+
+fn explained<T>(outcome: std::result::Result<T, CholeskyError>, what: &str) -> Result<T> {
+    match outcome {
+        Ok(value) => Ok(value),
         Err(CholeskyError::NotPositiveDefinite) => fail!(
             NotPositiveDefinite,
             "{what} is not positive definite: it is indefinite or singular"

@@ -149,14 +149,13 @@ fn solve(small: SmallProblem, service: &Service, monitor: &dyn Monitor) -> Resul
     Ok(Update { parameters: rows.groups.into_iter().collect(), seed: settings.seed, record })
 }
 
-/// A precision or covariance whose factor stays within the request's memory.
-fn small_to_check(matrix: Triplets, limits: Limits) -> model::Result<model::Sparse> {
-    let matrix = matrix.into_sparse(limits)?;
-    let needed = model::sparse::memory_to_check(&matrix);
+/// Finishes the check of a precision or covariance whose factor stays within the request's memory.
+fn finish_check(check: model::sparse::Check, limits: Limits) -> model::Result<model::Sparse> {
+    let needed = check.memory();
     if needed > limits.memory_bytes {
         fail!(TooLarge, "checking the matrix needs about {}; use a session", shown(needed));
     }
-    Ok(matrix)
+    check.finish()
 }
 
 impl InlineGroup {
@@ -182,7 +181,8 @@ impl InlineGroup {
             }
             if let Some(precision) = self.precision {
                 group.check_entries("the precision's rows", precision.shape[0])?;
-                group = group.with_precision(small_to_check(precision, limits)?)?;
+                let check = group.check_precision(precision.into_sparse(limits)?)?;
+                group = group.with_checked_precision(finish_check(check, limits)?)?;
             }
             Ok((group, from_rows(&self.parameters)?))
         };
@@ -205,7 +205,8 @@ impl InlineSet {
             let mut set = measurements.into_set(&self.name, limits)?;
             if let Some(covariance) = self.covariance {
                 set.check_rows("the covariance's rows", covariance.shape[0])?;
-                set = set.with_covariance(small_to_check(covariance, limits)?)?;
+                let check = set.check_covariance(covariance.into_sparse(limits)?)?;
+                set = set.with_checked_covariance(finish_check(check, limits)?)?;
             }
             for (name, operator) in self.operators {
                 let Some((group, _)) = groups.iter().find(|(group, _)| group.name() == name) else {

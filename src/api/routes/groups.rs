@@ -175,8 +175,8 @@ async fn send_part(app: App, at: Names, part: Part, file: File) -> Reply {
             Part::Precision => {
                 let fits = |rows, _| group.check_entries("the precision's rows", rows);
                 let precision = reader.sparse(input, &fits)?;
-                let _room = service.jobs.room_to_check(&precision)?;
-                group.with_precision(precision)
+                let check = group.check_precision(precision)?;
+                group.with_checked_precision(service.jobs.finish_check(check)?)
             }
         }?;
         let change = service.store.put_part(&at.session, &seen, (part, &group))?;

@@ -192,8 +192,8 @@ async fn send_matrix(app: App, at: Names, file: File) -> Reply {
         let change = if part_at(&at) == SetPart::Covariance {
             let matrix =
                 reader.sparse(input, &|rows, _| set.check_rows("the covariance's rows", rows))?;
-            let set =
-                service.jobs.room_to_check(&matrix).map(|_room| set.with_covariance(matrix))??;
+            let check = set.check_covariance(matrix)?;
+            let set = set.with_checked_covariance(service.jobs.finish_check(check)?)?;
             let matrix = set.covariance().expect("it was just given");
             store.put_set_matrix(session, (&at.set, &seen), None, matrix)?
         } else {
