@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
-use std::process::{Child, Command};
+use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::thread::{sleep, spawn};
@@ -55,7 +55,8 @@ impl Seaweed {
             shell.arg(format!("-{part}.port={port}"));
         }
         shell.env("MASTER_PORT", first_port.to_string()).envs(KEYS);
-        let process = shell.stderr(File::create(&log).unwrap()).spawn().unwrap();
+        let process =
+            shell.stdout(Stdio::null()).stderr(File::create(&log).unwrap()).spawn().unwrap();
         let mut seaweed = Self { process, first_port, _home: home };
         while TcpStream::connect(("127.0.0.1", seaweed.port())).is_err() {
             let ended = seaweed.process.try_wait().unwrap();
