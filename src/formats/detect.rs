@@ -93,14 +93,14 @@ impl Format {
         if let Some(format) = by_name.filter(|_| extension != "txt") {
             return Ok(format);
         }
-        let whole = start.len() < Self::START_BYTES;
+        let goes_on = start.len() >= Self::START_BYTES && by_name.is_none();
         let Some(text) = text_of(start) else { return Ok(Self::Csv) };
         Ok(match text.trim_start() {
             text if text.starts_with(['[', '{']) => Self::Json,
             text if roff::is_roff(text.as_bytes()) => Self::Roff,
             text if irap::is_text(text) => Self::Irap,
             text if ert::is_ert(text) => Self::Ert,
-            text if grdecl::is_grdecl(text, whole) => Self::Grdecl,
+            text if grdecl::is_grdecl(text, goes_on) => Self::Grdecl,
             _ => Self::Csv,
         })
     }

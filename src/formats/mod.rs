@@ -45,9 +45,9 @@ pub use layout::{Expected, Layout, Limits};
 pub use names::order_of;
 pub use npy::npy_header;
 pub use observations::Observations;
-pub use reader::{Reader, rows_of};
+pub use reader::{Reader, not_of_a_run, rows_of};
 pub use sparse::{Edges, Triplets};
-pub use text::read_text;
+pub use text::{read_text, to_cell};
 pub use writer::{Labels, write_array, write_observations, write_sparse};
 
 /// A kind of file.
@@ -125,6 +125,8 @@ impl Format {
         match path.extension()?.to_str()?.to_ascii_lowercase().as_str() {
             "txt" => Some(Self::Csv),
             "inc" => Some(Self::Grdecl),
+            "bgrdecl" | "egrid" => Some(Self::Eclipse),
+            "gri" => Some(Self::Irap),
             other => Self::ALL.into_iter().find(|format| format.extension() == other),
         }
     }

@@ -165,7 +165,7 @@ fn needs_guard(text: &str) -> bool {
 }
 
 /// A user's text as a quoted cell that no spreadsheet takes for a formula.
-pub(super) fn to_cell(text: &str) -> String {
+pub fn to_cell(text: &str) -> String {
     let guard = if needs_guard(text) { "'" } else { "" };
     format!("\"{guard}{}\"", text.replace('"', "\"\""))
 }

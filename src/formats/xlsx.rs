@@ -31,7 +31,7 @@ fn damaged(error: impl Display) -> Error {
     Error::new(Fault::Malformed, format!("this is not a sound xlsx workbook: {error}"))
 }
 
-/// The sheet that was asked for, or else the only one that is in sight and holds anything.
+/// The sheet that was asked for, or else the only one that is in sight and holds numbers.
 pub(super) fn read(input: &mut dyn Read, asked: Option<&str>, limits: Limits) -> Result<Sheet> {
     let mut bytes = Vec::new();
     read_up_to(input, (limits.memory_bytes as usize / GROWTH).saturating_add(1), &mut bytes)?;
@@ -46,7 +46,11 @@ pub(super) fn read(input: &mut dyn Read, asked: Option<&str>, limits: Limits) ->
     let mut found = None;
     for sheet in all.iter().filter(candidate) {
         let text = text_of(&mut workbook, &sheet.name, limits)?;
-        if !text.is_empty() && found.replace(Sheet { name: sheet.name.clone(), text }).is_some() {
+        let is_number = |cell: &str| {
+            cell.trim_start_matches(['"', '-']).starts_with(|c: char| c.is_ascii_digit())
+        };
+        let of_notes = !text.split([',', '\n']).any(is_number);
+        if !of_notes && found.replace(Sheet { name: sheet.name.clone(), text }).is_some() {
             fail!(
                 Ambiguous,
                 "the workbook has the sheets {listed}; choose one with the option sheet"
@@ -55,11 +59,11 @@ pub(super) fn read(input: &mut dyn Read, asked: Option<&str>, limits: Limits) ->
     }
     match (found, asked) {
         (Some(sheet), _) => Ok(sheet),
-        (None, None) => fail!(Incomplete, "the workbook is empty"),
+        (None, None) => fail!(Incomplete, "the workbook has no numbers"),
         (None, Some(asked)) => {
             fail!(
                 UnknownName,
-                "sheet {} is empty or not there; the workbook has {listed}",
+                "sheet {} has no numbers or is not there; the workbook has {listed}",
                 quoted(asked)
             )
         }

@@ -1,6 +1,6 @@
 //! Parameters whose file also gave them names, or had a form in which to give them back.
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::error::{Result, refuse};
 use super::groups::StoredPart;
@@ -19,6 +19,9 @@ pub(crate) struct Described<'a> {
     pub form: &'a Value,
 }
 
+/// In place of a format, for the record that names the last one.
+const LAST: &str = "last";
+
 fn form_key(group: &str, format: &str) -> String {
     format!("form/{group}/{format}")
 }
@@ -27,6 +30,19 @@ impl Scope<'_> {
     /// The form of the last file of that format that the group was sent in.
     pub fn form(&self, group: &str, format: &str) -> Result<Option<Value>> {
         self.get(&form_key(group, format))
+    }
+
+    /// The name of the format that the group was last sent in.
+    pub fn last_format(&self, group: &str) -> Result<Option<String>> {
+        Ok(self.form(group, LAST)?.and_then(|last| Some(last["format"].as_str()?.to_owned())))
+    }
+
+    fn put_form(&self, group: &str, format: &str, form: &Value) -> Result<()> {
+        match self.form(group, format)?.unwrap_or_default() {
+            old if old == *form => Ok(()),
+            _ if form.is_null() => self.delete(&form_key(group, format)),
+            _ => self.put(&form_key(group, format), form),
+        }
     }
 }
 
@@ -58,13 +74,8 @@ impl Store {
             }
             let change = scope.put_array(upload, array.clone(), same.clone())?;
             adopted.iter().try_for_each(|names| scope.put(&Part::Names.key(name), names))?;
-            let key = form_key(name, file.format);
-            match scope.form(name, file.format)?.unwrap_or_default() {
-                old if old == *file.form => {}
-                _ if file.form.is_null() => scope.delete(&key)?,
-                _ => scope.put(&key, file.form)?,
-            }
-            Ok(change)
+            scope.put_form(name, file.format, file.form)?;
+            scope.put_form(name, LAST, &json!({"format": file.format})).map(|()| change)
         })
     }
 }

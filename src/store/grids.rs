@@ -40,7 +40,7 @@ impl Store {
                     continue;
                 }
                 scope.check_replaceable(&key, &format!("the grid of group {name}"))?;
-                if *part == Part::Active {
+                if *part == Part::Active && change != Change::Created {
                     scope.check_mask_is_free(&scope.geometry(name)?)?;
                 }
                 stored

@@ -5,7 +5,7 @@
 //! | key | record |
 //! | --- | --- |
 //! | `part/{group}/{part}` | a group's mask, graph, coordinates, regions, precision or names |
-//! | `form/{group}/{format}` | what its last file of that format was like |
+//! | `form/{group}/{format}` | what its last file of that format was like; `last` names the last format |
 //! | `set/{set}` | an observation set |
 //! | `matrix/{set}/covariance`, `matrix/{set}/operator/{group}` | its matrices |
 //! | `ensemble/{ensemble}` | member ids and origin |

@@ -35,9 +35,10 @@ fn members_that_arrive_at_once_are_matched_by_name() {
         ["F:EAST 3", "GWC 1803"]
     );
     assert_eq!(
-        copy.get(&format!("{P}/members/2")).json(),
+        copy.get(&format!("{P}/members/2?form=original")).json(),
         json!({"GWC": 1802.0, "F": {"EAST": 2.0}})
     );
+    assert!(copy.get(&format!("{P}/members/2")).json().is_array());
     let table = sorted(copy.get_as(&format!("{P}?form=plain"), CSV).ok().text());
     assert_eq!(table[0], "\"F:EAST\",0.0,1.0,2.0,3.0,4.0,5.0,6.0");
     assert!(table[2].starts_with("name,member_0,"));
@@ -83,10 +84,7 @@ fn a_surface_makes_its_group_and_a_field_keeps_its_keyword() {
     assert_eq!(session.get(&member).json(), json!([1.0, null, 3.0, 4.0]));
     assert_eq!(session.get_as(&member, "application/x-irap").ok().text(), surface);
     session.post_as(&member, ANY, "BOX\n 1 2 1 2 1 1 /\nPERMX\n 11 12 13 14 /\nENDBOX\n").ok();
-    assert_eq!(
-        session.get_as(&member, "text/x-grdecl").ok().text(),
-        "PERMX\n 11.0 12.0 13.0 14.0\n/\n"
-    );
+    assert_eq!(session.get_as(&member, ANY).ok().text(), "PERMX\n 11.0 12.0 13.0 14.0\n/\n");
 }
 
 #[test]

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use tokio::sync::mpsc;
 
-use super::body::media_types;
+use super::body::{ANY_FORMAT, media_types};
 use crate::api::{Problem, Reply};
 use crate::formats::{self, Format, Labels};
 use crate::model::{self, RowSource, Sparse};
@@ -46,6 +46,11 @@ impl<S: Send + Sync> FromRequestParts<S> for Accept {
 }
 
 impl Accept {
+    /// Whether the client asks for whichever format the thing was sent in.
+    pub fn is_as_sent(&self) -> bool {
+        self.0 == ANY_FORMAT
+    }
+
     /// The offered format that the client likes best; among equals, the first.
     pub fn choose(&self, offered: &[Format]) -> Reply<Format> {
         let rated = offered.iter().rev().filter_map(|&format| Some((self.rate(format)?, format)));

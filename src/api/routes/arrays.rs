@@ -7,9 +7,9 @@ use serde::Deserialize;
 use serde_json::json;
 use utoipa::{IntoParams, ToSchema};
 
-use super::uploads::{Receipt, Target, row_names, stored_form};
+use super::uploads::{Receipt, Target, last_format, row_names, stored_form};
 use super::{deleting, forms, stored};
-use crate::api::http::body::File;
+use crate::api::http::body::{ANY_FORMAT, File};
 use crate::api::http::download::{self, Accept, FIELD, TABLES, VECTOR};
 use crate::api::http::names::{Names, Query};
 use crate::api::{App, Operation, Reply, Routes, Service};
@@ -69,7 +69,7 @@ pub(super) fn add(routes: &mut Routes) {
             let operation =
                 Operation::get(path, &format!("get_{id}"), &format!("Read {whose} {name}"));
             let operation = match kind {
-                Kind::Parameters => operation.query::<Looks>().gives(forms::or_named(given)),
+                Kind::Parameters => operation.query::<Looks>().gives(forms::or_any(given)),
                 _ => operation.gives(given),
             };
             routes.add(operation, move |app, at, looks, accept| read(app, at, kind, looks, accept));
@@ -84,7 +84,7 @@ pub(super) fn add(routes: &mut Routes) {
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 struct Looks {
-    /// Parameters come back as they were last sent in that format, unless this is `plain`.
+    /// `original` is as the group was last sent in that format, and is the default but for JSON.
     #[param(inline)]
     form: Option<Look>,
 }
@@ -134,13 +134,7 @@ struct Outgoing {
 }
 
 impl Outgoing {
-    fn open(
-        service: &Service,
-        at: &Names,
-        slot: Slot,
-        format: Format,
-        looks: Looks,
-    ) -> Reply<Self> {
+    fn open(service: &Service, at: &Names, slot: Slot, format: Format, look: Look) -> Reply<Self> {
         let (store, session) = (&service.store, &at.session);
         let (members, whole) = store.read(session, |scope| {
             let (members, mut pieces) = scope.array(&slot)?;
@@ -167,7 +161,7 @@ impl Outgoing {
         let (members, (keys, form, group)) =
             (at.member.map_or(members, |id| vec![id]), Default::default());
         let mut own = Self { members, slot, whole, one, keys, form, group };
-        own.describe(service, session, format, looks).map(|()| own)
+        own.describe(service, session, format, look).map(|()| own)
     }
 
     /// Loads what the format says besides the values.
@@ -176,7 +170,7 @@ impl Outgoing {
         service: &Service,
         session: &str,
         format: Format,
-        looks: Looks,
+        look: Look,
     ) -> Reply<()> {
         let (store, name) = (&service.store, &self.slot.name);
         if self.slot.kind != Kind::Parameters {
@@ -184,7 +178,7 @@ impl Outgoing {
             self.keys = set.and_then(|(_, set)| set.keys().map(Vec::from));
             return Ok(());
         }
-        if looks.form != Some(Look::Plain) && format != Format::Npy {
+        if look == Look::Original && format != Format::Npy {
             self.form = store.read(session, |scope| stored_form(scope, name, format))?;
         }
         if !matches!(format, Format::Npy | Format::Json) || self.form != Form::Plain {
@@ -226,16 +220,25 @@ async fn read(
     Query(looks): Query<Looks>,
     accept: Accept,
 ) -> Reply {
-    let format = accept.choose(match (at.member, kind) {
-        (None, _) => TABLES,
-        (_, Kind::Parameters) => FIELD,
-        _ => VECTOR,
-    })?;
+    let format = match (at.member, kind) {
+        (_, Kind::Parameters) if accept.is_as_sent() => {
+            let group = at.group.clone();
+            app.read(&at.session, move |scope| last_format(scope, &group)).await?
+        }
+        (None, _) => accept.choose(TABLES)?,
+        (_, Kind::Parameters) => accept.choose(FIELD)?,
+        _ => accept.choose(VECTOR)?,
+    };
+    // Programs count on JSON being a list, so an object comes only when asked for, and as a file.
+    let listed = format == Format::Json && !accept.is_as_sent();
+    let look = looks.form.unwrap_or(if listed { Look::Plain } else { Look::Original });
     let array =
-        app.blocking(move |s| Outgoing::open(s, &at, slot_at(&at, kind), format, looks)).await?;
+        app.blocking(move |s| Outgoing::open(s, &at, slot_at(&at, kind), format, look)).await?;
+    let as_file = accept.is_as_sent() || matches!(array.form, Form::Object(_));
+    let media_type = if as_file { ANY_FORMAT } else { format.media_type() };
     let parts = array.npy_header(format).zip(array.whole.bytes());
     let length = parts.map(|(header, bytes)| header.len() as u64 + bytes.len());
-    download::send(format.media_type(), length, move |out| array.write(format, out)).await
+    download::send(media_type, length, move |out| array.write(format, out)).await
 }
 
 async fn delete(app: App, at: Names, kind: Kind) -> Reply {

@@ -52,6 +52,13 @@ pub(super) fn stored_form(scope: &Scope, group: &str, format: Format) -> store::
     Ok(form.map_err(damaged)?.unwrap_or_default())
 }
 
+/// The format in which a group was last sent.
+pub(super) fn last_format(scope: &Scope, group: &str) -> store::Result<Format> {
+    let name = scope.last_format(group)?;
+    let named = |format: &Format| name.as_deref() == Some(format.extension());
+    Ok(Format::ALL.into_iter().find(named).unwrap_or(Format::Npy))
+}
+
 /// The names of an array's rows, which are all of a group's cells or its active ones.
 pub(super) fn row_names(group: &Group, rows: usize) -> Option<Vec<String>> {
     let names = group.names()?;
@@ -110,7 +117,7 @@ impl Target<'_> {
         let expected =
             Expected { name: &slot.name, group: group.as_ref().map(|(_, group)| group), members };
         let (array, layout) = self.receive(format, &mut |check, out| {
-            reader.parameters(&mut *input, expected, check, out)
+            reader.parameters(&mut *input, expected, check, out).map_err(formats::not_of_a_run)
         })?;
         layout.form.check_like(&earlier)?;
 
@@ -161,7 +168,7 @@ impl Target<'_> {
     pub fn streamed(&self, reader: Reader, input: &mut dyn Read) -> Reply<(Change, Layout)> {
         let (store, name) = (&self.service.store, &self.upload.slot.name);
         let (mut array, layout) = self.receive(reader.format, &mut |check, out| {
-            reader.stream_run(&mut *input, name, check, out)
+            reader.parameters(&mut *input, Expected { name, ..Expected::default() }, check, out)
         })?;
         if let Some(names) = &layout.names {
             let (_, set) = store.load_set(self.session, name)?;

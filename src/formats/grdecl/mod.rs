@@ -104,22 +104,28 @@ pub(super) fn stream(
     Ok(Layout { form: Form::Grdecl { keyword }, ..out.finish(&|_, _| Ok(()))? })
 }
 
-/// Whether a text starts as GRDECL does and no table does: with a keyword and its values, up to a
-/// slash. If it is not `whole`, the slash may be still to come.
-pub(super) fn is_grdecl(start: &str, whole: bool) -> bool {
-    let first = start.lines().flat_map(items).next();
+/// Whether a text starts as GRDECL does: with a keyword and its values, up to a slash. If that
+/// `may_follow`, a keyword in capitals above numbers will do, though a table can start so too.
+pub(super) fn is_grdecl(start: &str, may_follow: bool) -> bool {
+    let mut lines = start.lines().filter(|line| items(line).next().is_some());
+    let Some((first, (_, keyword))) =
+        lines.next().and_then(|line| Some((line, items(line).next()?)))
+    else {
+        return false;
+    };
+    let is_values =
+        |line: &str| items(line).all(|(_, item)| item == "/" || parse_run(item).is_some());
     let ends = |line: &str| {
         let slash = items(line).find(|(_, item)| *item == "/");
-        slash.is_some_and(|(at, _)| {
-            let (before, after) = (&line[..at], &line[at + 1..]);
-            before.is_empty() || before.ends_with([' ', '\t']) || after.trim().is_empty()
-        })
+        let spaced = |at: usize| line[..at].ends_with([' ', '\t']) && is_values(line);
+        slash.is_some_and(|(at, _)| spaced(at) || items(&line[at + 1..]).next().is_none())
     };
-    let mut lines = start.lines().map(|line| items(line).count()).filter(|&count| count > 0);
-    let alone = lines.next() == Some(1);
-    let runs_on = !whole && (start.starts_with("--") || lines.any(|count| count > 1));
-    let slashed = || start.trim_end().ends_with('/') || alone && start.lines().any(ends);
-    first.is_some_and(|(_, item)| is_keyword(item)) && (slashed() || alone && runs_on)
+    let (alone, capitals) = (items(first).count() == 1, keyword == keyword.to_ascii_uppercase());
+    let begun = start.starts_with("--")
+        || may_follow
+            && capitals
+            && lines.next().is_some_and(|line| is_values(line) && !line.contains(','));
+    is_keyword(keyword) && (ends(first) || alone && (begun || start.lines().any(ends)))
 }
 
 impl Bounds {

@@ -10,6 +10,7 @@ use bytemuck::Pod;
 use ndarray::Array2;
 use serde::de::IgnoredAny;
 
+use self::runs::begun;
 pub use self::runs::rows_of;
 use super::choice::MASK;
 use super::dialect::Orientation;
@@ -40,7 +41,7 @@ pub struct Reader<'a> {
 const ANY_SHAPE: Check = &|_, _| Ok(());
 
 /// Only what a run has left is expected to end early. Any other such file is malformed.
-fn not_of_a_run(error: Error) -> Error {
+pub fn not_of_a_run(error: Error) -> Error {
     if error.fault == Fault::Incomplete {
         Error::new(Fault::Malformed, error.detail)
     } else {
@@ -63,7 +64,8 @@ impl Reader<'_> {
     }
 
     /// As [`Self::stream`], for what may have names, or a row for each member. What it writes has a
-    /// row for each parameter, in the file's order, and a column for each member.
+    /// row for each parameter, in the file's order, and a column for each member. A file that
+    /// is empty or ends early is [`Fault::Incomplete`].
     pub fn parameters(
         &self,
         mut input: impl Read,
@@ -71,7 +73,7 @@ impl Reader<'_> {
         check: Check,
         out: &mut dyn Write,
     ) -> Result<Layout> {
-        self.members(&mut input, expected, check, out).map_err(not_of_a_run)
+        self.members(&mut begun(&mut input)?, expected, check, out)
     }
 
     /// A group with the shape, the mask and the place of an EGRID file or an IRAP surface.

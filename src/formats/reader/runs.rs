@@ -2,7 +2,7 @@
 //!
 //! A file that is empty or ends early is [`Fault::Incomplete`], which says that its run crashed.
 
-use std::io::{Read, Write};
+use std::io::Read;
 
 use ndarray::{Array1, Array2, Axis};
 
@@ -60,17 +60,6 @@ impl Reader<'_> {
         }))
     }
 
-    /// As [`Self::parameters`], for an array of responses that need not fit in memory.
-    pub fn stream_run(
-        &self,
-        mut input: impl Read,
-        name: &str,
-        check: Check,
-        out: &mut dyn Write,
-    ) -> Result<Layout> {
-        self.members(&mut begun(&mut input)?, Expected { name, ..Expected::default() }, check, out)
-    }
-
     /// One row per quantity, with its key in the layout's names if the file has keys. `members` is
     /// how many it is likely to hold.
     pub fn forecasts(
@@ -124,7 +113,7 @@ impl Reader<'_> {
 }
 
 /// The input, unless it has nothing but blanks, or the zeros that a crash can leave.
-fn begun<'a>(input: &'a mut dyn Read) -> Result<impl Read + use<'a>> {
+pub(super) fn begun<'a>(input: &'a mut dyn Read) -> Result<impl Read + use<'a>> {
     let (start, input) = peek(input, 1 << 12)?;
     let blank = start.len() < 1 << 12 && start.trim_ascii().is_empty();
     if blank || start.iter().all(|&byte| byte == 0) {

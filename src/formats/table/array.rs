@@ -6,6 +6,7 @@ use std::io::Write;
 use super::header::{Role, is_note, role_of};
 use super::ids::{member_id, member_ids};
 use super::rows::{Row, Table};
+use super::units::is_units;
 use crate::formats::io::quoted;
 use crate::formats::layout::{Check, Layout, Limits, RowWriter};
 use crate::formats::names::{Selection, check_names};
@@ -21,7 +22,8 @@ pub(super) fn names_labels(cell: &str) -> bool {
 /// Drops the titles, and takes the header if there is one.
 pub(super) fn take_top(table: &mut Table) -> Result<Option<Row>> {
     let is_number = |cell: &str| !cell.is_empty() && table.numbers.accepts(cell);
-    let Some(first) = table.ahead.iter().position(|row| !row.comment && row.cells().any(is_number))
+    let Some(mut first) =
+        table.ahead.iter().position(|row| !row.comment && row.cells().any(is_number))
     else {
         let row = table.ahead.back().expect("a table has rows");
         fail!(
@@ -31,6 +33,13 @@ pub(super) fn take_top(table: &mut Table) -> Result<Option<Row>> {
             quoted(row.cell(0))
         );
     };
+    if let Some(above) = first.checked_sub(2)
+        && table.ahead[above].width() == table.ahead[first].len().max(2)
+        && is_units(&table.ahead[above + 1], |_| true)
+    {
+        first -= 1;
+        table.ahead.remove(first);
+    }
     let row = &table.ahead[first];
     // pandas writes ",0,1,2" above an array with an index.
     let numbered = row.len() > 1

@@ -114,7 +114,7 @@ impl Header {
     pub fn with_dated_index(mut self, table: &Table) -> Self {
         let last = table.ahead.iter().rfind(|row| !row.comment).map_or("", |row| row.cell(0));
         let dated = || last.contains('-') && parse_date(last, None).is_ok();
-        if self.row.cell(0).is_empty() && !self.has_times() && dated() {
+        if self.row.cell(0).is_empty() && self.roles.len() > 1 && !self.has_times() && dated() {
             self.roles[0] = Some(Role::Date);
         }
         self

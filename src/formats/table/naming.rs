@@ -118,7 +118,8 @@ impl Naming {
         let has_well =
             vector.strip_suffix(well).is_some_and(|rest| rest.len() >= 4) && !well.is_empty();
         let is_vector = is_mnemonic(vector) || among(IN_A_WELL, vector);
-        if vector.contains([':', '@']) || self.key.is_some() && (has_well || !is_vector) {
+        let is_whole = vector.contains([':', '@']) || vector.is_empty() && self.vector.is_some();
+        if is_whole || self.key.is_some() && (has_well || !is_vector) {
             return Ok(vec![vector.to_owned()]);
         }
         let joined = |parts: &[&str]| {

@@ -62,10 +62,15 @@ fn a_surface_keeps_its_lattice_and_its_undefined_nodes() {
 #[test]
 fn a_format_is_told_from_its_content_or_named_as_unsupported() {
     let workbook = written(Xlsx, &array![[1.0]], &Labels::default());
+    let long = |title| format!("{title}\n{}", "1\n".repeat(Format::START_BYTES)).into_bytes();
     let files: [(&str, &[u8], Format); _] = [
         ("perm.prop", b"PERMX\n 11 12 13 14 /\n", Grdecl),
         ("perm.txt", b"-- exported\nPERMX 4*1/", Grdecl),
         ("perm.txt", b"PERMX\n1\n2\n", Csv),
+        ("rates", b"Rates\nkey,value in Sm3 / d\n", Csv),
+        ("perm", &long("PERMX"), Grdecl),
+        ("perm.txt", &long("PERMX"), Csv),
+        ("perm", &long("Prior"), Csv),
         ("parameters.txt", b"A 1\nB 2\n", Csv),
         ("rates", b"date,a\n1/2/2020,3\n", Csv),
         ("top.txt", IRAP.as_bytes(), Irap),
@@ -75,12 +80,7 @@ fn a_format_is_told_from_its_content_or_named_as_unsupported() {
         ("design", &workbook, Xlsx),
     ];
     for (name, start, format) in files {
-        assert_eq!(
-            Format::detect(Some(name.as_ref()), start),
-            Ok(format),
-            "{}",
-            start.escape_ascii()
-        );
+        assert_eq!(Format::detect(Some(name.as_ref()), start), Ok(format), "{name}");
     }
     assert_refused(
         Format::detect(Some("a.xls".as_ref()), b""),

@@ -114,6 +114,13 @@ fn text_is_named_and_passed_over_and_options_choose() {
 }
 
 #[test]
+fn a_row_of_units_is_no_header_and_a_stub_is_a_crash() {
+    let read = |file| parameters(Csv, "", Expected::default(), file);
+    assert_eq!(read("REAL,A,B\n,m,bar\n0,1,2\n1,3,4\n").unwrap().1.names, names(&["A", "B"]));
+    assert_refused(read(""), Fault::Incomplete, "empty");
+}
+
+#[test]
 fn names_pair_in_any_order_and_none_may_be_missing() {
     let order =
         |given: &[&str]| order_of(&names(given).unwrap(), &names(&["A", "B", "C"]).unwrap());

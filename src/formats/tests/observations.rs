@@ -44,6 +44,11 @@ fn a_well_and_its_vector_may_have_columns_of_their_own() {
         let expected = ["WOPR:K1@2022-01-01 50 5", "FOPR@2022-01-01 80 8"];
         assert_eq!(listed(read(Csv, "relative_error=0.1", file)), expected, "{file}");
     }
+    assert_refused(
+        read(Csv, "", files[0].replace("WOPR", "")),
+        Fault::MissingInput,
+        "key is empty",
+    );
     let bulk = "keyword,well,number,i,j,k,date,value,error\nRPR,,3,,,,2022-01-01,1,1\n\
                 BPR,,,1,2,3,2022-01-01,1,1\nCOPR,K1,,1,2,3,2022-01-01,1,1\n";
     let keys = ["RPR:3", "BPR:1,2,3", "COPR:K1:1,2,3"].map(|name| format!("{name}@2022-01-01"));
