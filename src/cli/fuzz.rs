@@ -1,5 +1,6 @@
 //! What the targets in `.ci/fuzz` run. No input may panic, and what is read must be whole.
 
+use std::io::{Cursor, Write};
 use std::sync::LazyLock;
 
 use crate::formats::{Dialect, Expected, Format, Labels, Limits, Reader, write_array};
@@ -9,6 +10,9 @@ use crate::store::{Range, Store};
 /// Reads the bytes as everything that a file with this extension can hold.
 pub fn file(extension: &str, bytes: &[u8]) {
     let format = Format::from_path(format!("input.{extension}").as_ref()).expect("a format");
+    if format == Format::Xlsx && bytes.starts_with(b"<") {
+        return file(extension, &workbook_with(bytes));
+    }
     let _ = Format::detect(None, bytes);
     let limits = Limits { rows: 2000, columns: 50, array_bytes: 1 << 17, memory_bytes: 1 << 18 };
     let (dialect, scratch) = (&Dialect::default(), &std::env::temp_dir());
@@ -34,6 +38,23 @@ pub fn file(extension: &str, bytes: &[u8]) {
         assert_eq!(layout.rows, 3);
         assert!(layout.members.is_none_or(|ids| ids.len() == layout.columns && ids.is_sorted()));
     }
+}
+
+/// A sound workbook around this sheet, since a changed zip file never gets past its checksums.
+fn workbook_with(sheet: &[u8]) -> Vec<u8> {
+    let mut sample = Vec::new();
+    write_array(Format::Xlsx, &ndarray::array![[1.0]], &Labels::default(), &mut sample)
+        .expect("memory");
+    let mut sample = zip::ZipArchive::new(Cursor::new(sample)).expect("a zip file");
+    let (name, mut zip) =
+        ("xl/worksheets/sheet1.xml", zip::ZipWriter::new(Cursor::new(Vec::new())));
+    let replaced = sample.index_for_name(name);
+    for at in (0..sample.len()).filter(|&at| Some(at) != replaced) {
+        zip.raw_copy_file(sample.by_index(at).expect("a part")).expect("memory");
+    }
+    zip.start_file(name, zip::write::SimpleFileOptions::default()).expect("memory");
+    zip.write_all(sheet).expect("memory");
+    zip.finish().expect("memory").into_inner()
 }
 
 /// Parameters have as many names and ids as rows and columns, and their form can be written.

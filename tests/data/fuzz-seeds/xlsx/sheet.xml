@@ -1,0 +1,1 @@
+<worksheet><dimension ref="A1:B3"/><sheetData><row r="1"><c r="A1" t="inlineStr"><is><t>REAL</t></is></c><c r="B1" t="str"><v>A</v></c></row><row r="2"><c r="A2" s="0"><v>0</v></c><c t="n"><f>1+1</f><v>2.5</v></c></row><row><c t="b"><v>1</v></c><c r="B3" t="e"><v>#N/A</v></c></row></sheetData></worksheet>
