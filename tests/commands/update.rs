@@ -1,3 +1,9 @@
+mod forecasts;
+mod forms;
+mod layout;
+mod rounds;
+mod study;
+
 use std::fs;
 use std::path::Path;
 

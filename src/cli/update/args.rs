@@ -3,54 +3,57 @@
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use serde_json::{Map, Value, json};
-
-use crate::analysis::Settings;
-use crate::cli::Outcome;
-use crate::formats::Dialect;
-
 const GROUPS: &str = "Groups (without NAME=, for every group)";
 const SETS: &str = "Observation sets (without NAME=, for the only set)";
+const FORECASTS: &str = "Forecasts (written as they are, and conditioned on the observations)";
 
 #[derive(clap::Args)]
-#[command(
-    after_help = "A file's extension gives its format: npy, npz, json, csv, tsv or grdecl.\n\
-                        In a path, {member} stands for each member's id: runs/real-{member}/PERMX.grdecl"
-)]
+#[command(after_help = "\
+In a path, {member} stands for each member's id: runs/real-{member}/PERMX.grdecl
+A later round takes what it is not given from --previous: the settings, the parameters, the
+observations and the geometry.")]
 pub struct Args {
     /// A group's members, in one file or one each; NAME defaults to the file's. Repeat for more
-    #[arg(long, env = "ASSIMILO_PARAMETERS", value_name = "[NAME=]FILE", required = true)]
+    #[arg(long, env = "ASSIMILO_PARAMETERS", value_name = "[NAME=]FILE")]
+    #[arg(required_unless_present_any = ["previous", "forecasts_only"])]
     pub(super) parameters: Vec<Named>,
     /// An observation set; NAME defaults to the file's. Repeat for more
-    #[arg(long, env = "ASSIMILO_OBSERVATIONS", value_name = "[NAME=]FILE", required = true)]
+    #[arg(long, env = "ASSIMILO_OBSERVATIONS", value_name = "[NAME=]FILE")]
+    #[arg(required_unless_present = "previous")]
     pub(super) observations: Vec<Named>,
     /// A new directory for the updated members and the record
     #[arg(long, env = "ASSIMILO_OUTPUT", value_name = "DIR")]
     pub(super) output: PathBuf,
+    /// Where the members go instead: a directory such as runs/real-{member}/iter-1/, or a file
+    #[arg(long, env = "ASSIMILO_LAYOUT", value_name = "[NAME=]PATH")]
+    pub(super) layout: Vec<Named>,
     /// A method's name, or its name and options as JSON [default: enif]
     #[arg(long, env = "ASSIMILO_METHOD")]
-    method: Option<String>,
-    /// The MDA schedule, such as 4,2,1
+    pub(super) method: Option<String>,
+    /// Which round of a history match this is, from 1 [default: the one after --previous]
+    #[arg(long, env = "ASSIMILO_ITERATION", conflicts_with_all = ["step", "weights"])]
+    pub(super) iteration: Option<usize>,
+    /// An MDA schedule in place of iterations, such as 4,2,1
     #[arg(long, env = "ASSIMILO_WEIGHTS", value_delimiter = ',', requires = "step")]
-    weights: Option<Vec<f64>>,
+    pub(super) weights: Option<Vec<f64>>,
     /// Which MDA step this is, from 1
     #[arg(long, env = "ASSIMILO_STEP")]
-    step: Option<usize>,
+    pub(super) step: Option<usize>,
     /// The output of the update that made these members
     #[arg(long, env = "ASSIMILO_PREVIOUS", value_name = "DIR")]
     pub(super) previous: Option<PathBuf>,
     /// Decides the random draws [default: a new one]
     #[arg(long, env = "ASSIMILO_SEED")]
-    seed: Option<u64>,
-    /// A JSON file with any of an analysis's settings; the flags above override it
+    pub(super) seed: Option<u64>,
+    /// Any of an analysis's settings, as JSON or a file of it; the flags above override it
     #[arg(long, env = "ASSIMILO_SETTINGS", value_name = "FILE")]
-    settings: Option<PathBuf>,
-    /// An option for reading the files, such as dates=dmy or relative_error=0.1. Repeat for more
-    #[arg(long, env = "ASSIMILO_OPTION", value_name = "NAME=VALUE")]
-    option: Vec<Named>,
+    pub(super) settings: Option<PathBuf>,
+    /// How to read the files: dates=dmy for all, or poro:keyword=PORO for one name, flag or file
+    #[arg(long, env = "ASSIMILO_OPTION", value_name = "[FOR:]NAME=VALUE")]
+    pub(super) option: Vec<String>,
 
-    /// Cells along each axis, such as 60,60,7
-    #[arg(long, env = "ASSIMILO_GRID", value_name = "[NAME=]SHAPE", help_heading = GROUPS)]
+    /// An EGRID file, or the cells along each axis, such as 60,60,7
+    #[arg(long, env = "ASSIMILO_GRID", value_name = "[NAME=]GRID", help_heading = GROUPS)]
     pub(super) grid: Vec<Named>,
     /// The cells' size along each axis, such as 8,8,4
     #[arg(long, env = "ASSIMILO_SPACING", value_name = "[NAME=]SIZES", help_heading = GROUPS)]
@@ -74,6 +77,9 @@ pub struct Args {
     /// What the members predict, in one file or one each; a member with no file has crashed
     #[arg(long, env = "ASSIMILO_RESPONSES", value_name = "[NAME=]FILE", help_heading = SETS)]
     pub(super) responses: Vec<Named>,
+    /// A table of wells, which gives the observations their locations
+    #[arg(long, env = "ASSIMILO_WELLS", value_name = "[NAME=]FILE", help_heading = SETS)]
+    pub(super) wells: Vec<Named>,
     /// Draws of the observation error
     #[arg(long, env = "ASSIMILO_PERTURBATIONS", value_name = "[NAME=]FILE", help_heading = SETS)]
     pub(super) perturbations: Vec<Named>,
@@ -83,6 +89,14 @@ pub struct Args {
     /// A known linear operator from a group to a set
     #[arg(long, env = "ASSIMILO_OPERATOR", value_name = "[SET:GROUP=]FILE", help_heading = SETS)]
     pub(super) operator: Vec<Named>,
+
+    /// What the same runs predict and nobody has measured; NAME defaults to the file's
+    #[arg(long, env = "ASSIMILO_FORECASTS", value_name = "[NAME=]FILE", help_heading = FORECASTS)]
+    pub(super) forecasts: Vec<Named>,
+    /// Write the forecasts and update nothing, as after the last round
+    #[arg(long, env = "ASSIMILO_FORECASTS_ONLY", help_heading = FORECASTS)]
+    #[arg(requires = "forecasts", conflicts_with = "layout")]
+    pub(super) forecasts_only: bool,
 }
 
 /// `name=value`, or a value alone.
@@ -100,66 +114,5 @@ impl FromStr for Named {
             Some((name, value)) => Self { name: Some(name.into()), value: value.into() },
             None => Self { name: None, value: text.into() },
         })
-    }
-}
-
-/// For each of `names`, the value that a flag gives it, or else the one that it gives to all.
-pub(super) fn assign<'a>(
-    flag: &str,
-    given: &'a [Named],
-    names: &[String],
-) -> Outcome<Vec<Option<&'a str>>> {
-    for (at, one) in given.iter().enumerate() {
-        if let Some(name) = one.name.as_ref().filter(|name| !names.contains(name)) {
-            return Err(
-                format!("--{flag} names {name}, which is none of: {}", names.join(", ")).into()
-            );
-        }
-        if given[..at].iter().any(|earlier| earlier.name == one.name) {
-            return Err(format!("--{flag} is given twice; say which is for what with NAME=").into());
-        }
-    }
-    let find = |name: Option<&String>| given.iter().find(|one| one.name.as_ref() == name);
-    Ok(names.iter().map(|name| Some(find(Some(name)).or(find(None))?.value.as_str())).collect())
-}
-
-impl Args {
-    pub(super) fn dialect(&self) -> Outcome<Dialect> {
-        let pair = |Named { name, value }: Named| match name {
-            Some(name) => Ok((name, value)),
-            None => Err(format!("--option {value} must be written as NAME=VALUE")),
-        };
-        let pairs: Vec<_> = self.option.iter().cloned().map(pair).collect::<Result<_, _>>()?;
-        Ok(Dialect::from_pairs(pairs)?)
-    }
-
-    pub(super) fn settings(&self) -> Outcome<Settings> {
-        let mut fields = Map::new();
-        if let Some(path) = &self.settings {
-            let read = || -> Outcome<_> {
-                let text = std::fs::read_to_string(path)?;
-                Ok(serde_json::from_str(text.trim_start_matches('\u{feff}'))?)
-            };
-            fields = read().map_err(|error| format!("{}: {error}", path.display()))?;
-        }
-        if let Some(method) = &self.method {
-            let method = match method.trim_start().starts_with('{') {
-                true => {
-                    serde_json::from_str(method).map_err(|error| format!("--method: {error}"))?
-                }
-                false => json!({"name": method}),
-            };
-            fields.insert("method".into(), method);
-        }
-        if let Some(step) = self.step
-            && let Value::Object(mda) = fields.entry("mda").or_insert(json!({}))
-        {
-            mda.insert("step".into(), step.into());
-            mda.extend(self.weights.clone().map(|weights| ("weights".into(), weights.into())));
-        }
-        fields.extend(self.seed.map(|seed| ("seed".into(), seed.into())));
-        fields.entry("seed").or_insert(rand::random::<u32>().into());
-        Ok(serde_path_to_error::deserialize(Value::Object(fields))
-            .map_err(|error| format!("settings: {error}"))?)
     }
 }

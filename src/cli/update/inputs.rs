@@ -1,245 +1,238 @@
-//! Reads the files that the flags name.
+//! Reads all that an analysis needs, and settles who the members are.
 
-use std::fs::File;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use ndarray::Array2;
 
-use super::args::{Args, Named, assign};
-use super::pattern;
-use super::spool::{self, Spool};
+use super::files::{self, Crashes, Files};
+use super::parameters::Parameters;
+use super::plan::{Flag, Input};
+use super::runs::Runs;
+use super::spool::Selection;
+use crate::analysis::{Problem, Record};
 use crate::cli::Outcome;
-use crate::formats::{Dialect, Format, Layout, Limits, Reader};
-use crate::model::{Grid, Group, ObservationSet, Result, fail};
+use crate::model::{Error, ObservationSet, Result, fail};
 
 pub(super) struct Inputs {
+    /// Every member that the parameters mention.
+    pub listed: Vec<u32>,
+    /// Those that have all their parameters.
     pub members: Vec<u32>,
+    pub crashes: Crashes,
+    /// A file that lacks some of a member's responses.
+    gaps: BTreeMap<u32, String>,
     pub parameters: Vec<Parameters>,
     pub data: Vec<Data>,
-}
-
-pub(super) struct Parameters {
-    pub group: Group,
-    pub values: Spool,
-    pub format: Format,
 }
 
 pub(super) struct Data {
     pub set: ObservationSet,
     pub responses: Option<Array2<f64>>,
-    pub perturbations: Option<Array2<f64>>,
-}
-
-struct Files<'a> {
-    dialect: Dialect,
-    scratch: &'a Path,
-}
-
-fn names(given: &[Named]) -> Outcome<Vec<String>> {
-    let name = |one: &Named| match one.name.clone().unwrap_or_else(|| pattern::stem(&one.value)) {
-        name if name.is_empty() => {
-            Err(format!("{} needs a name: write NAME= before it", one.value))
-        }
-        name => Ok(name),
-    };
-    Ok(given.iter().map(name).collect::<Result<_, _>>()?)
-}
-
-fn numbers<T: std::str::FromStr>(flag: &str, text: &str) -> Outcome<Vec<T>> {
-    let list: Option<_> = text.split([',', 'x']).map(|part| part.trim().parse().ok()).collect();
-    Ok(list.ok_or_else(|| format!("--{flag} {text} is not a list of numbers such as 60,60,7"))?)
-}
-
-fn format_of(path: &Path) -> Outcome<Format> {
-    let unknown = || {
-        format!("{}: end its name with .npy, .npz, .json, .csv, .tsv or .grdecl", path.display())
-    };
-    Ok(Format::from_path(path).ok_or_else(unknown)?)
+    perturbations: Option<Array2<f64>>,
 }
 
 impl Inputs {
-    /// `members` are the ids that the update before left, if there was one.
-    pub fn read(args: &Args, mut members: Option<Vec<u32>>, scratch: &Path) -> Outcome<Self> {
-        let files = Files { dialect: args.dialect()?, scratch };
-        let (groups, mut parameters) = (names(&args.parameters)?, Vec::new());
-        for (at, Named { value: path, .. }) in args.parameters.iter().enumerate() {
-            let (values, ids) = files.members(path, &groups[at])?;
-            if let Some(ids) = ids
-                && *members.get_or_insert_with(|| ids.clone()) != ids
-            {
-                return Err(format!(
-                    "{path} has members {ids:?}, but the ensemble has {:?}",
-                    members.unwrap_or_default()
-                )
-                .into());
-            }
-            let group = files.group(args, &groups, at, values.shape.0)?;
-            parameters.push(Parameters { group, values, format: format_of(Path::new(path))? });
+    pub fn read(files: Files, with_parameters: bool) -> Result<Self> {
+        let (mut sets, mut runs) = (Vec::new(), Vec::new());
+        for input in files.plan.all(Flag::Observations) {
+            let set = read_set(files, input)?;
+            let responses = files.plan.own(Flag::Responses, set.name());
+            runs.push(responses.map(|input| Runs::read(files, input, &set)).transpose()?);
+            sets.push(set);
         }
-        let members = members.unwrap_or_else(|| (0..parameters[0].values.shape.1 as u32).collect());
-        let data = files.data(args, &parameters, &members)?;
-        Ok(Self { members, parameters, data })
-    }
-}
-
-impl Files<'_> {
-    fn read<T>(
-        &self,
-        path: impl AsRef<Path>,
-        read: impl FnOnce(Reader, File) -> Result<T>,
-    ) -> Outcome<T> {
-        let path = path.as_ref();
-        let file = File::open(path).map_err(|error| format!("{}: {error}", path.display()))?;
-        let (dialect, scratch) = (&self.dialect, self.scratch);
-        let reader =
-            Reader { format: format_of(path)?, dialect, limits: Limits::default(), scratch };
-        Ok(read(reader, file).map_err(|error| error.within(path.display()))?)
-    }
-
-    fn members(&self, path: &str, name: &str) -> Outcome<(Spool, Option<Vec<u32>>)> {
-        let mut file = tempfile::tempfile_in(self.scratch).map_err(spool::failed)?;
-        if !pattern::is_pattern(path) {
-            let Layout { rows, columns, dtype, members, .. } = self
-                .read(path, |reader, input| {
-                    reader.stream(input, name, &|_, _| Ok(()), &mut file)
-                })?;
-            return Ok((Spool { file, shape: (rows, columns), dtype, by_member: false }, members));
-        }
-        let (paths, mut first) = (pattern::expand(path)?, None);
-        for path in paths.values() {
-            self.read(path, |reader, input| {
-                let layout =
-                    reader.stream(input, name, &|_, columns| one_member(columns), &mut file)?;
-                let own = (layout.rows, layout.dtype);
-                let (rows, dtype) = *first.get_or_insert(own);
-                if own != (rows, dtype) {
-                    fail!(
-                        WrongShape,
-                        "it has {} values of {:?}, but the first member has {rows} of {dtype:?}",
-                        own.0,
-                        own.1
-                    );
-                }
-                Ok(())
-            })?;
-        }
-        let (rows, dtype) = first.expect("a pattern fits some path");
-        let spool = Spool { file, shape: (rows, paths.len()), dtype, by_member: true };
-        Ok((spool, Some(paths.into_keys().collect())))
-    }
-
-    fn group(&self, args: &Args, names: &[String], at: usize, rows: usize) -> Outcome<Group> {
-        let own = |flag, given| assign(flag, given, names).map(|values| values[at]);
-        let mask = own("active", &args.active)?
-            .map(|path| self.read(path, |r, file| r.mask(file)))
-            .transpose()?;
-        let mut group = match (own("grid", &args.grid)?, own("spacing", &args.spacing)?) {
-            (None, None) => Group::new(&names[at], mask.as_ref().map_or(rows, Vec::len))?,
-            (None, Some(_)) => {
-                return Err(format!("--spacing needs a --grid for {}", names[at]).into());
-            }
-            (Some(shape), spacing) => {
-                let mut grid = Grid::new(&numbers("grid", shape)?)?;
-                if let Some(spacing) = spacing {
-                    grid = grid.with_spacing(&numbers("spacing", spacing)?)?;
-                }
-                Group::on_grid(&names[at], grid)
-            }
+        let ran: BTreeSet<_> = runs.iter().flatten().flat_map(Runs::members).collect();
+        let count = match (files.previous, ran.first().zip(ran.last())) {
+            (Some(previous), _) => Some(previous.members.len()),
+            (None, ends) => ends.map(|(first, last)| (last - first) as usize + 1),
         };
-        if let Some(mask) = mask {
-            group = group.with_active(&mask)?;
+        let groups = files.plan.all(Flag::Parameters).filter(|_| with_parameters);
+        let parameters: Vec<_> =
+            groups.map(|input| Parameters::read(files, input, count)).collect::<Result<_>>()?;
+        check_distinct(&parameters)?;
+
+        let listed = list_members(files, &parameters, ran)?;
+        let mut crashes = Crashes::new();
+        for Parameters { input, ids, crashes: own, .. } in &parameters {
+            let absent =
+                listed.iter().filter(|id| ids.as_ref().is_some_and(|ids| !ids.contains(id)));
+            crashes.extend(absent.map(|&id| (id, files::absence(input, id))).chain(own.clone()));
         }
-        if let Some(path) = own("graph", &args.graph)? {
-            let graph = self.read(path, |reader, file| reader.graph(file, &group))?;
-            group = group.with_graph(graph)?;
+        let members = listed.iter().copied().filter(|id| !crashes.contains_key(id)).collect();
+        let (gaps, data) = Default::default();
+        let mut inputs = Self { listed, members, crashes, gaps, parameters, data };
+        for (set, runs) in sets.into_iter().zip(runs) {
+            inputs.add(files, set, runs)?;
         }
-        if let Some(path) = own("coordinates", &args.coordinates)? {
-            group = self.read(path, |reader, file| {
-                group.with_coordinates(reader.array(file, "")?.0.into_f64())
-            })?;
-        }
-        if let Some(path) = own("regions", &args.regions)? {
-            group = self.read(path, |reader, file| group.with_regions(reader.labels(file)?))?;
-        }
-        if let Some(path) = own("precision", &args.precision)? {
-            let fits = |rows, _| group.check_entries("the precision's rows", rows);
-            let precision = self.read(path, |reader, file| reader.sparse(file, &fits))?;
-            group = group.with_precision(precision)?;
-        }
-        Ok(group)
+        inputs.blank_the_crashed();
+        Ok(inputs)
     }
 
-    fn data(&self, args: &Args, parameters: &[Parameters], members: &[u32]) -> Outcome<Vec<Data>> {
-        let sets = names(&args.observations)?;
-        let pair = |set| parameters.iter().map(move |p| format!("{set}:{}", p.group.name()));
-        let pairs: Vec<_> = sets.iter().flat_map(pair).collect();
-        let each = |flag, given, names: &[String]| {
-            if names.len() > 1 && <[Named]>::iter(given).any(|one| one.name.is_none()) {
-                return Err(
-                    format!("--{flag} must say which it is for: {}", names.join(", ")).into()
-                );
+    fn add(&mut self, files: Files, mut set: ObservationSet, runs: Option<Runs>) -> Result<()> {
+        for Parameters { group, .. } in &self.parameters {
+            let pair = format!("{}:{}", set.name(), group.name());
+            if let Some(input) = files.plan.own(Flag::Operator, &pair) {
+                let fits = |rows, _| set.check_rows("the rows", rows);
+                let operator = files.read(input, |reader, file| reader.sparse(file, &fits))?;
+                set = set.with_operator(group, operator)?;
             }
-            assign(flag, given, names)
-        };
-        let responses = each("responses", &args.responses, &sets)?;
-        let perturbations = each("perturbations", &args.perturbations, &sets)?;
-        let covariances = each("covariance", &args.covariance, &sets)?;
-        let operators = each("operator", &args.operator, &pairs)?;
-        let mut data = Vec::new();
-        for (at, Named { value: path, .. }) in args.observations.iter().enumerate() {
-            let mut set = self.read(path, |reader, file| reader.observations(file, &sets[at]))?;
-            let matrix = |set: &ObservationSet, path| {
-                self.read(path, |reader, file| {
-                    reader.sparse(file, &|rows, _| set.check_rows("the rows", rows))
-                })
-            };
-            if let Some(path) = covariances[at] {
-                let covariance = matrix(&set, path)?;
-                set = set.with_covariance(covariance)?;
-            }
-            for (of_group, path) in parameters.iter().zip(&operators[at * parameters.len()..]) {
-                if let Some(operator) = path.map(|path| matrix(&set, path)).transpose()? {
-                    set = set.with_operator(&of_group.group, operator)?;
-                }
-            }
-            let read = |path: Option<&str>| {
-                path.map(|path| self.responses(path, &set, members)).transpose()
-            };
-            let (responses, perturbations) = (read(responses[at])?, read(perturbations[at])?);
-            data.push(Data { set, responses, perturbations });
         }
-        Ok(data)
+        let responses = runs.map(|runs| self.responses(&runs)).transpose()?;
+        let draws = |input| Runs::read(files, input, &set)?.arrange(&self.members);
+        let perturbations =
+            files.plan.own(Flag::Perturbations, set.name()).map(draws).transpose()?;
+        self.data.push(Data { set, responses, perturbations: perturbations.map(|(all, _)| all) });
+        Ok(())
     }
 
-    /// A column for each member, with NaN for those that are not there.
-    fn responses(&self, path: &str, set: &ObservationSet, members: &[u32]) -> Outcome<Array2<f64>> {
-        let mut all = Array2::from_elem((set.size(), members.len()), f64::NAN);
-        if pattern::is_pattern(path) {
-            let paths = pattern::expand(path)?;
-            for (mut column, id) in all.columns_mut().into_iter().zip(members) {
-                let Some(path) = paths.get(id).filter(|path| path.exists()) else { continue };
-                self.read(path, |reader, file| {
-                    let (values, layout) = reader.responses(file, set)?;
-                    one_member(layout.columns).map(|()| column.assign(&values.into_f64().column(0)))
-                })?;
-            }
-            return Ok(all);
+    fn responses(&mut self, runs: &Runs) -> Result<Array2<f64>> {
+        if let Some(id) = runs.stranger(&self.members) {
+            let (path, cause) = (runs.path(id).display(), self.why_lacking(id));
+            fail!(UnknownName, "{path} has member {id}, which the parameters lack{cause}");
         }
-        let (values, layout) = self.read(path, |reader, file| reader.responses(file, set))?;
-        let values = values.into_f64();
-        let Some(ids) = layout.members else { return Ok(values) };
-        for (column, id) in values.columns().into_iter().zip(ids) {
-            let unknown = || format!("{path} has member {id}, which the parameters lack");
-            all.column_mut(members.iter().position(|&member| member == id).ok_or_else(unknown)?)
-                .assign(&column);
+        let (all, crashes) = runs.arrange(&self.members)?;
+        for (&id, column) in self.members.iter().zip(all.columns()) {
+            if column.iter().any(|y| y.is_nan()) {
+                self.gaps.entry(id).or_insert_with(|| runs.path(id).display().to_string());
+            }
+        }
+        for (id, cause) in crashes {
+            self.crashes.entry(id).or_insert(cause);
         }
         Ok(all)
     }
+
+    fn why_lacking(&self, id: u32) -> String {
+        if let Some(cause) = self.crashes.get(&id) {
+            return format!(" ({cause})");
+        }
+        let Some(unnamed) = self.parameters.iter().find(|group| group.ids.is_none()) else {
+            return String::new();
+        };
+        format!(
+            "; {} has {} columns and no ids. If it has a row for each member, add --option {}:members=rows",
+            unnamed.input.value,
+            unnamed.spool.shape.1,
+            unnamed.group.name()
+        )
+    }
+
+    /// A run that crashed gives nothing to any set, however small the one that showed it.
+    fn blank_the_crashed(&mut self) {
+        for responses in self.data.iter_mut().filter_map(|data| data.responses.as_mut()) {
+            let columns = responses.columns_mut().into_iter().zip(&self.members);
+            (columns.filter(|(_, id)| self.crashes.contains_key(id)))
+                .for_each(|(mut column, _)| column.fill(f64::NAN));
+        }
+    }
+
+    /// Each group's prior.
+    pub fn priors(&self) -> Result<Vec<Selection<'_>>> {
+        self.parameters.iter().map(|group| group.select(&self.members, &self.listed)).collect()
+    }
+
+    pub fn problem<'a>(&'a self, priors: &'a [Selection]) -> Problem<'a> {
+        let mut problem = Problem::new().member_ids(&self.members);
+        for (parameters, prior) in self.parameters.iter().zip(priors) {
+            problem = problem.group(&parameters.group, prior);
+        }
+        for Data { set, responses, perturbations } in &self.data {
+            let [responses, perturbations] =
+                [responses, perturbations].map(|array| array.as_ref().map(|a| a.view()));
+            problem = problem.observed_with(set, responses, perturbations);
+        }
+        problem
+    }
+
+    /// Adds the first crash to a failure that crashes may have caused.
+    pub fn explain(&self, mut error: Error) -> Error {
+        if let Some((id, cause)) = self.crashes.first_key_value() {
+            error.detail +=
+                &format!("\n{} crashed, such as member {id}: {cause}", self.crashes.len());
+        }
+        error
+    }
+
+    /// Names the file behind each member that was left out, and adds what the analysis never saw.
+    pub fn annotate(&self, record: &mut Record) -> Outcome {
+        for dropped in &mut record.dropped_members {
+            if let Some(cause) = self.crashes.get(&dropped.id) {
+                dropped.detail.clone_from(cause);
+            } else if let Some(path) = self.gaps.get(&dropped.id) {
+                dropped.detail = format!("{path}: {}", dropped.detail);
+            }
+        }
+        for (id, cause) in self.crashes.iter().filter(|(id, _)| !self.members.contains(id)) {
+            let dropped = serde_json::json!({"id": id, "detail": cause});
+            record.dropped_members.push(serde_json::from_value(dropped)?);
+        }
+        record.dropped_members.sort_by_key(|dropped| dropped.id);
+        for Parameters { input, skipped, .. } in &self.parameters {
+            if !skipped.is_empty() {
+                let (path, names) = (&input.value, skipped.join(", "));
+                record
+                    .warnings
+                    .push(format!("{path}: {names}: text is neither updated nor written"));
+            }
+        }
+        Ok(())
+    }
 }
 
-fn one_member(columns: usize) -> Result<()> {
-    if columns != 1 {
-        fail!(WrongShape, "it has {columns} columns, but is the file of one member");
+fn read_set(files: Files, input: &Input) -> Result<ObservationSet> {
+    let (name, directory) =
+        (input.name(), Path::new(&input.value).parent().unwrap_or(".".as_ref()));
+    let mut set =
+        files.read(input, |reader, file| reader.observations_in(file, name, directory))?;
+    if let Some(input) = files.plan.own(Flag::Wells, name) {
+        set = files.read(input, |reader, file| reader.locate(file, set))?;
+    }
+    if let Some(input) = files.plan.own(Flag::Covariance, name) {
+        let fits = |rows, _| set.check_rows("the rows", rows);
+        let covariance = files.read(input, |reader, file| reader.sparse(file, &fits))?;
+        set = set.with_covariance(covariance)?;
+    }
+    Ok(set)
+}
+
+/// One keyword for all groups must not make two groups of one field.
+fn check_distinct(parameters: &[Parameters]) -> Result<()> {
+    let sharing = parameters.iter().map(|group| &group.input).filter(|input| input.shares_keyword);
+    let mut read = BTreeMap::new();
+    for input in sharing {
+        let (name, keyword) = (input.name(), input.options["keyword"].to_uppercase());
+        if let Some(other) = read.insert((&input.value, keyword.clone()), name) {
+            fail!(
+                Ambiguous,
+                "groups {other} and {name} would both be {keyword} of {}; give each its own, as in \
+                 --option {other}:keyword=PORO",
+                input.value
+            );
+        }
     }
     Ok(())
+}
+
+/// Those of the round before, or else all that the parameters name. `ran` serves with no parameters.
+fn list_members(files: Files, parameters: &[Parameters], ran: BTreeSet<u32>) -> Result<Vec<u32>> {
+    let named: BTreeSet<_> = parameters.iter().flat_map(|group| &group.ids).flatten().collect();
+    let listed: Vec<_> = match (files.previous, parameters.first()) {
+        (Some(previous), _) => previous.members.clone(),
+        (None, None) => ran.into_iter().collect(),
+        (None, Some(first)) if named.is_empty() => (0..first.spool.shape.1 as u32).collect(),
+        (None, Some(_)) => named.into_iter().copied().collect(),
+    };
+    for Parameters { input, ids, crashes, spool, .. } in parameters {
+        let (path, given, wanted) = (&input.value, spool.shape.1, listed.len());
+        let is_new = |id: &&u32| {
+            !(listed.contains(id) || crashes.contains_key(id) || files.was_dropped(**id))
+        };
+        if let Some(id) = ids.iter().flatten().find(is_new) {
+            fail!(UnknownName, "{path} has member {id}, which --previous does not know");
+        }
+        if ids.is_none() && given != wanted {
+            fail!(WrongShape, "{path} has {given} members, but the ensemble has {wanted}");
+        }
+    }
+    Ok(listed)
 }

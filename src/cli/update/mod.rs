@@ -1,99 +1,147 @@
-//! `assimilo update`: one analysis from files, with no server.
+//! `assimilo update`: one round of a history match from files, with no server.
+//!
+//! The flags and the round before make a `plan`; `inputs` reads it; `posterior` and `forecasts`
+//! fill an `output`, which appears whole or not at all.
 
 mod args;
+mod destination;
+mod files;
+mod forecasts;
+mod geometry;
 mod inputs;
+mod options;
 mod output;
+mod parameters;
 mod pattern;
+mod placing;
+mod plan;
+mod posterior;
+mod previous;
+mod runs;
+mod settings;
 mod spool;
+mod summary;
 
 use std::io::Write;
 
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-
 use super::Outcome;
-use crate::analysis::{self, Monitor, Problem, Record};
-use crate::model::Mda;
+use crate::analysis::{self, Problem, Record, Settings};
+use crate::formats;
+use crate::model::Round;
 pub(super) use args::Args;
+use destination::Destination;
+use files::Files;
+use forecasts::Forecasts;
 use inputs::Inputs;
-use output::{Output, Summary};
+use output::Output;
+use placing::Staged;
+use plan::{Flag, Input, Plan};
+use posterior::Posterior;
+use previous::{FITTED, Previous, RECORD, Study};
 
 pub(super) fn run(args: Args) -> Outcome {
-    let settings = args.settings()?;
-    let previous = args.previous.as_deref().map(Summary::read).transpose()?;
-    let done = previous.as_ref().and_then(|previous| previous.mda.as_ref());
-    if previous.is_none() && settings.step() > 1 {
-        return Err("an MDA step after the first needs --previous, the step before's output".into());
+    let given = settings::Given::read(&args)?;
+    let previous = args.previous.as_deref().map(Previous::read).transpose()?;
+    let previous = previous.as_ref();
+    let earlier = previous.filter(|previous| args.forecasts_only || given.continue_from(previous));
+    let mut plan = Plan::new(&args, inputs_of(earlier))?;
+    options::hand_out(&args.option, &mut plan)?;
+    let groups = plan.names(Flag::Parameters);
+    let inherited = earlier.filter(|_| !groups.is_empty()).map(|earlier| &earlier.settings);
+    let settings = given.complete(inherited, &groups)?;
+    if !args.forecasts_only {
+        check_order(previous, &settings)?;
     }
-    Mda::check_order(done, settings.mda.as_ref())?;
-    let resumed = args.previous.as_deref().filter(|_| settings.step() > 1);
-    let fitted = resumed.map(output::read_fitted).transpose()?;
 
     let output = Output::start(&args.output)?;
-    let inputs = Inputs::read(&args, previous.map(|previous| previous.members), output.scratch())?;
-    let mut problem = Problem::new().member_ids(&inputs.members);
-    for parameters in &inputs.parameters {
-        problem = problem.group(&parameters.group, &parameters.values);
-    }
-    for data in &inputs.data {
-        let [responses, perturbations] = [&data.responses, &data.perturbations];
-        problem = problem.observed_with(
-            &data.set,
-            responses.as_ref().map(|array| array.view()),
-            perturbations.as_ref().map(|array| array.view()),
-        );
-    }
-    if let Some(fitted) = &fitted {
-        problem = problem.previous(fitted);
-    }
+    let files =
+        Files { plan: &plan, previous, continues: earlier.is_some(), scratch: output.scratch() };
+    let has_operator = plan.all(Flag::Operator).next().is_some();
+    let inputs = Inputs::read(files, !args.forecasts_only || has_operator)?;
+    let priors = inputs.priors()?;
+    let problem = inputs.problem(&priors);
+    let forecast = |input| Forecasts::make(files, input, &inputs, &problem, settings.seed);
+    let forecasts: Vec<_> = plan.all(Flag::Forecasts).map(forecast).collect::<Result<_, _>>()?;
+    forecasts.iter().try_for_each(|forecast| forecast.write(&output))?;
 
-    let mut sink = output.sink(&inputs.parameters);
-    let outcome = analysis::run(&problem, &settings, &mut sink, &Bar::new()?)?;
-    sink.finish(&outcome.record.members)?;
-    output.finish(&settings, &outcome)?;
-    Ok(summarise(&outcome.record, settings.seed)?)
+    let out = &mut std::io::stdout();
+    if args.forecasts_only {
+        output.finish(Vec::new())?;
+        summary::runs(out, &inputs)?;
+    } else {
+        let update = Update { files, inputs: &inputs, settings: &settings, output: &output };
+        let (record, staged) = update.run(problem)?;
+        output.finish(staged)?;
+        summary::update(out, &record, settings.seed)?;
+    }
+    summary::forecasts(out, &forecasts)?;
+    Ok(earlier.map_or(Ok(()), |_| summary::inherited(out, &plan))?)
 }
 
-fn summarise(record: &Record, seed: u64) -> std::io::Result<()> {
-    let mut out = std::io::stdout().lock();
-    let (members, used) = (record.members.len(), record.observations_used);
-    let dropped = record.dropped_observations.len();
-    writeln!(out, "{members} members, {used} observations used, {dropped} dropped, seed {seed}")?;
-    for member in &record.dropped_members {
-        writeln!(out, "member {} left out: {}", member.id, member.detail)?;
-    }
-    for group in &record.groups {
-        writeln!(
-            out,
-            "{}: {} cells updated, mean moved by {:.3} std, {:.1}% of the variance left, {} values clipped",
-            group.name,
-            group.updated,
-            group.mean_shift,
-            100.0 * group.variance_ratio,
-            group.clipped
-        )?;
-    }
-    record.warnings.iter().try_for_each(|warning| writeln!(out, "warning: {warning}"))
+fn inputs_of(earlier: Option<&Previous>) -> &[Input] {
+    earlier.map_or(&[], |earlier| &earlier.study.inputs)
 }
 
-/// Shows progress if standard error is a terminal.
-struct Bar(ProgressBar);
-
-impl Bar {
-    fn new() -> Outcome<Self> {
-        let style = ProgressStyle::with_template("{msg:24} {wide_bar} {percent:>3}%")?;
-        Ok(Self(ProgressBar::new(100).with_style(style).with_finish(ProgressFinish::AndClear)))
-    }
+fn round(settings: &Settings) -> Round<'_> {
+    Round { mda: settings.mda.as_ref(), iteration: settings.iteration }
 }
 
-impl Monitor for Bar {
-    fn progress(&self, phase: &'static str, fraction: f64) {
-        if fraction == 0.0 {
-            self.0.set_message(phase);
+fn check_order(previous: Option<&Previous>, settings: &Settings) -> Outcome {
+    if previous.is_none() && round(settings).number() > 1 {
+        return Err("a round after the first needs --previous, the output of the one before".into());
+    }
+    let done = previous.map(|previous| round(&previous.settings));
+    Ok(round(settings).check_follows(done.unwrap_or_default())?)
+}
+
+struct Update<'a> {
+    files: Files<'a>,
+    inputs: &'a Inputs,
+    settings: &'a Settings,
+    output: &'a Output,
+}
+
+impl Update<'_> {
+    fn earlier(&self) -> Option<&Previous> {
+        self.files.previous.filter(|_| self.files.continues)
+    }
+
+    /// Runs the analysis, and writes the members and all that the next round needs.
+    fn run(&self, problem: Problem) -> Outcome<(Record, Vec<Staged>)> {
+        let Self { files, inputs, settings, output } = *self;
+        let place = |group| Destination::of(group, files.plan, output);
+        let places: Vec<_> = inputs.parameters.iter().map(place).collect::<Outcome<_>>()?;
+        destination::check(&places, &inputs.parameters, &inputs.members)?;
+        let fitted = self.earlier().map(Previous::fitted).transpose()?;
+        let problem = fitted.iter().fold(problem, Problem::previous);
+
+        let mut posterior = Posterior::new(output, &inputs.parameters, &places);
+        let mut outcome = analysis::run(&problem, settings, &mut posterior, &summary::Bar::new()?)
+            .map_err(|error| inputs.explain(error))?;
+        inputs.annotate(&mut outcome.record)?;
+        let staged = posterior.save(&outcome.record.members)?;
+
+        let study = self.study(&places, &outcome.record);
+        let all =
+            serde_json::json!({"settings": settings, "record": outcome.record, "study": study});
+        output.write(RECORD, |file| Ok(file.write_all(format!("{all:#}\n").as_bytes())?))?;
+        if settings.mda.is_some() || settings.iteration.is_some() {
+            output.write(FITTED, |file| Ok(formats::write_fitted(&outcome.fitted, file)?))?;
         }
-        self.0.set_position((100.0 * fraction) as u64);
+        Ok((outcome.record, staged))
     }
 
-    fn cancelled(&self) -> bool {
-        false
+    fn study(&self, places: &[Destination], record: &Record) -> Study {
+        let groups = &self.inputs.parameters;
+        let written = places.iter().zip(groups).map(|(place, group)| place.as_input(group));
+        let names = (groups.iter())
+            .filter_map(|group| Some((group.input.name().to_owned(), group.names.clone()?)));
+        let before = self.files.previous.map_or(Some(Vec::new()), |p| p.study.left_out.clone());
+        let dropped = record.dropped_members.iter().map(|member| member.id);
+        Study {
+            inputs: written.chain(self.files.plan.bequest(inputs_of(self.earlier()))).collect(),
+            names: names.collect(),
+            left_out: before.map(|before| before.into_iter().chain(dropped).collect()),
+        }
     }
 }

@@ -61,41 +61,55 @@ impl Spool {
             self.write_run(j * rows + first_row, values.iter().skip(j).step_by(members))
         })
     }
+
+    /// Writes one member's bytes to a spool that lies member after member.
+    pub fn write_member(&self, column: usize, bytes: &[u8]) -> Result<()> {
+        self.file.write_all_at(bytes, self.offset(column * self.shape.0)).map_err(failed)
+    }
 }
 
-impl RowSource for Spool {
-    fn shape(&self) -> (usize, usize) {
-        self.shape
-    }
+/// Some of a spool's members, with the rows in any order.
+pub(super) struct Selection<'a> {
+    pub spool: &'a Spool,
+    /// Ascending.
+    pub columns: Vec<usize>,
+    /// The spool's row for each of these, if the orders differ.
+    pub rows: Option<Vec<usize>>,
+}
 
-    fn dtype(&self) -> Dtype {
-        self.dtype
-    }
-
-    fn read(&self, first_row: usize, out: &mut [f64]) -> Result<()> {
-        let (rows, members) = self.shape;
-        if !self.by_member {
-            return self.read_run(first_row * members, out.iter_mut());
+impl Selection<'_> {
+    fn read_in_order(&self, first_row: usize, out: &mut [f64]) -> Result<()> {
+        let (spool, chosen) = (self.spool, self.columns.len());
+        let (rows, members) = spool.shape;
+        if spool.by_member {
+            return self.columns.iter().enumerate().try_for_each(|(j, column)| {
+                spool.read_run(column * rows + first_row, out.iter_mut().skip(j).step_by(chosen))
+            });
         }
-        (0..members).try_for_each(|j| {
-            self.read_run(j * rows + first_row, out.iter_mut().skip(j).step_by(members))
-        })
+        if chosen == members {
+            return spool.read_run(first_row * members, out.iter_mut());
+        }
+        let mut all = vec![0.0; out.len() / chosen * members];
+        spool.read_run(first_row * members, all.iter_mut())?;
+        for (to, from) in out.chunks_mut(chosen).zip(all.chunks(members)) {
+            to.iter_mut().zip(&self.columns).for_each(|(x, &column)| *x = from[column]);
+        }
+        Ok(())
     }
 }
 
-/// One column of a spool that lies member after member.
-pub(super) struct Member<'a>(pub &'a Spool, pub usize);
-
-impl RowSource for Member<'_> {
+impl RowSource for Selection<'_> {
     fn shape(&self) -> (usize, usize) {
-        (self.0.shape.0, 1)
+        (self.spool.shape.0, self.columns.len())
     }
 
     fn dtype(&self) -> Dtype {
-        self.0.dtype
+        self.spool.dtype
     }
 
     fn read(&self, first_row: usize, out: &mut [f64]) -> Result<()> {
-        self.0.read_run(self.1 * self.0.shape.0 + first_row, out.iter_mut())
+        let Some(rows) = &self.rows else { return self.read_in_order(first_row, out) };
+        let mut wanted = out.chunks_mut(self.columns.len()).zip(&rows[first_row..]);
+        wanted.try_for_each(|(to, &row)| self.read_in_order(row, to))
     }
 }
