@@ -1,13 +1,8 @@
-"""Runs OPM Flow on the waterflood deck and reads its summary."""
+"""Writes the waterflood's deck, and runs OPM Flow on it."""
 
 import shutil
 import subprocess
 from pathlib import Path
-
-import numpy as np
-import pandas as pd
-import resfo
-from numpy.typing import NDArray
 
 DECK = Path(__file__).with_name("WATERFLOOD.DATA")
 LENGTH = 500.0
@@ -21,34 +16,29 @@ def well_cell(well: str, side: int) -> tuple[int, int]:
     return int(x * side), int(y * side)
 
 
-def run_flow(directory: Path, side: int, permx: NDArray[np.float64]) -> pd.DataFrame:
-    """Raises CalledProcessError if Flow fails; its log is in the directory."""
-    shutil.rmtree(directory, ignore_errors=True)
-    directory.mkdir(parents=True)
-    shutil.copy(DECK, directory)
+def write_model(model: Path, side: int) -> None:
+    """All of the deck but PERMX.INC."""
+    model.mkdir(parents=True, exist_ok=True)
+    shutil.copy(DECK, model)
     constants = {"DX": LENGTH / side, "DY": LENGTH / side, "DZ": 10, "TOPS": 2000}
-    grid = [f"{keyword}\n{side * side}*{value} /" for keyword, value in constants.items()]
-    grid += ["PERMX", *map(str, permx), "/\n"]
+    grid = [f"{keyword}\n{side * side}*{value} /\n" for keyword, value in constants.items()]
     heads, completions = "", ""
     for well in WELLS:
         i, j = (index + 1 for index in well_cell(well, side))
         heads += f"{well} G1 {i} {j} 1* {'WATER' if well == 'I1' else 'OIL'} /\n"
         completions += f"{well} {i} {j} 1 1 OPEN 2* 0.2 /\n"
-    (directory / "DIMENS.INC").write_text(f"DIMENS\n{side} {side} 1 /\n")
-    (directory / "GRID.INC").write_text("\n".join(grid))
-    (directory / "WELLS.INC").write_text(f"WELSPECS\n{heads}/\nCOMPDAT\n{completions}/\n")
-    with (directory / "flow.log").open("w") as log:
+    (model / "DIMENS.INC").write_text(f"DIMENS\n{side} {side} 1 /\n")
+    (model / "GRID.INC").write_text("".join(grid))
+    (model / "WELLS.INC").write_text(f"WELSPECS\n{heads}/\nCOMPDAT\n{completions}/\n")
+
+
+def run_flow(model: Path, run: Path) -> Path:
+    """Simulates the PERMX.INC that is in `run`, and returns the case.
+
+    Raises CalledProcessError if Flow fails; its log is in the directory.
+    """
+    shutil.copytree(model, run, dirs_exist_ok=True)
+    with (run / "flow.log").open("w") as log:
         command = ["flow", DECK.name, "--threads-per-process=1"]
-        subprocess.run(command, cwd=directory, stdout=log, stderr=log, check=True)
-    return read_summary(directory)
-
-
-def read_summary(directory: Path) -> pd.DataFrame:
-    """A row per time step, with the column `days` and one such as WOPR:P1 for each well vector."""
-    case = directory / DECK.name
-    spec = {key.strip(): array for key, array in resfo.read(case.with_suffix(".SMSPEC"))}
-    vectors, wells = (np.char.strip(np.array(spec[k], dtype=str)) for k in ("KEYWORDS", "WGNAMES"))
-    names = ["days" if v == "TIME" else f"{v}:{w}" for v, w in zip(vectors, wells, strict=True)]
-    steps = [array for key, array in resfo.read(case.with_suffix(".UNSMRY")) if key == "PARAMS  "]
-    summary = pd.DataFrame(np.array(steps, dtype=float), columns=names)
-    return summary.filter(regex="^days$|^W")
+        subprocess.run(command, cwd=run, stdout=log, stderr=log, check=True)
+    return run / DECK.stem

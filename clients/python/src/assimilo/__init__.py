@@ -5,8 +5,9 @@ Every array has one row per parameter or observation and one column per member.
 
 from ._client import Client
 from ._errors import AnalysisError, AssimiloError, ServiceError, SimulationError, UnreachableError
-from ._history_match import HistoryMatch, Member, history_match
-from ._records import Analysis, Ensemble, Grid
+from ._history_match import HistoryMatch, history_match
+from ._records import Analysis, Ensemble, Grid, Observations
+from ._runs import Member
 from ._session import Session
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "Grid",
     "HistoryMatch",
     "Member",
+    "Observations",
     "ServiceError",
     "Session",
     "SimulationError",

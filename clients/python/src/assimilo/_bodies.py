@@ -1,9 +1,11 @@
 """Turns arrays, matrices, tables and files into request bodies, and replies back."""
 
+import csv
 import io
 import json
-import os
-from collections.abc import Callable, Iterable, Iterator
+import re
+import tarfile
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
@@ -13,18 +15,37 @@ import requests
 import scipy.sparse
 from numpy.typing import ArrayLike, NDArray
 
+from ._files import File, is_file, summary_files
+
 NPY = "application/x-npy"
+CSV = "text/csv"
+# The service tells the format from the content, and answers in the one that it was sent.
+ANY = "application/octet-stream"
+_ECLIPSE = "application/x-eclipse"
 _CHUNK = 1 << 22
 _MEDIA_TYPES = {
     ".npy": NPY,
     ".npz": "application/x-npz",
     ".json": "application/json",
-    ".csv": "text/csv",
-    ".txt": "text/csv",
+    ".csv": CSV,
+    ".txt": CSV,
     ".tsv": "text/tab-separated-values",
     ".grdecl": "text/x-grdecl",
     ".inc": "text/x-grdecl",
+    ".bgrdecl": _ECLIPSE,
+    ".roff": "application/x-roff",
+    ".roffasc": "application/x-roff",
+    ".roffbin": "application/x-roff",
+    ".irap": "application/x-irap",
+    ".gri": "application/x-irap",
+    ".xlsx": "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
 }
+# A table with such a column says by itself what its rows are, whatever its index.
+_DESCRIBES_ROWS = re.compile(
+    r"(response_?)?key|name|vector|dates?|datetime|time(stamp)?|days?"
+    r"|(member|iens|real(i[sz]ation|_name)?)[ _-]?\d*|\d+",
+    re.IGNORECASE,
+)
 
 
 @runtime_checkable
@@ -41,7 +62,6 @@ class SparseMatrix(Protocol):
     def tocsr(self) -> Any: ...
 
 
-File = str | os.PathLike[str]
 Data = ArrayLike | Table | SparseMatrix | File
 
 
@@ -61,22 +81,40 @@ class Body:
 
 
 def media_type(file: File) -> str:
-    suffix = Path(file).suffix.lower()
-    if suffix not in _MEDIA_TYPES:
-        raise ValueError(f"the name of {file} must end with one of {', '.join(_MEDIA_TYPES)}")
-    return _MEDIA_TYPES[suffix]
+    """The one that the extension stands for, or else `ANY`."""
+    return _MEDIA_TYPES.get(Path(file).suffix.lower(), ANY)
 
 
-def encode(data: Data) -> Body:
-    if isinstance(data, str | os.PathLike):
-        return _file(Path(data))
+def encode(data: Data, *, ensemble: bool = False) -> Body:
+    """`ensemble` is whether the data are of all members, so that a table's rows may be those."""
+    if is_file(data):
+        path = Path(data)
+        # Tables, lists of parameters and ERT's observations all go by this name.
+        return _files(ANY if path.suffix.lower() == ".txt" else media_type(path), [path])
     if isinstance(data, Table):
-        return _whole(_MEDIA_TYPES[".csv"], _csv(data).encode())
+        return _whole(CSV, _csv(data, ensemble).encode())
     if isinstance(data, SparseMatrix):
         buffer = io.BytesIO()
         scipy.sparse.save_npz(buffer, data.tocsr(), compressed=False)
         return _whole(_MEDIA_TYPES[".npz"], buffer.getvalue())
     return _array(data)
+
+
+def encode_run(data: Data, *, ensemble: bool) -> Body:
+    """As `encode`, but a path may stand for a whole summary."""
+    if is_file(data) and (files := summary_files(Path(data))):
+        return _files(_ECLIPSE, files)
+    return encode(data, ensemble=ensemble)
+
+
+def bundle(bodies: Mapping[str, Body]) -> Body:
+    buffer = io.BytesIO()
+    with tarfile.open(fileobj=buffer, mode="w") as archive:
+        for name, body in bodies.items():
+            entry, content = tarfile.TarInfo(name), b"".join(body)
+            entry.size = len(content)
+            archive.addfile(entry, io.BytesIO(content))
+    return _whole("application/x-tar", buffer.getvalue())
 
 
 def encode_json(value: object) -> Body:
@@ -99,16 +137,17 @@ def _whole(kind: str, content: bytes) -> Body:
     return Body(kind, len(content), lambda: [content])
 
 
-def _file(path: Path) -> Body:
+def _files(kind: str, paths: Sequence[Path]) -> Body:
     def pieces() -> Iterator[bytes]:
-        with path.open("rb") as file:
-            while piece := file.read(_CHUNK):
-                yield piece
+        for path in paths:
+            with path.open("rb") as file:
+                while piece := file.read(_CHUNK):
+                    yield piece
 
-    return Body(media_type(path), path.stat().st_size, pieces)
+    return Body(kind, sum(path.stat().st_size for path in paths), pieces)
 
 
-def _array(values: ArrayLike) -> Body:
+def _array(values: Any) -> Body:
     if isinstance(values, np.ma.MaskedArray):
         # What lies under a mask is no value, and np.asarray would pass it on as one.
         values = np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
@@ -128,7 +167,7 @@ def _array(values: ArrayLike) -> Body:
     return Body(NPY, header.tell() + array.nbytes, pieces)
 
 
-def _csv(table: Any) -> str:
+def _csv(table: Any, ensemble: bool) -> str:
     if table.ndim == 1:
         table = table.to_frame("value")
     # Bare numbers in a header would look like a row of data.
@@ -136,7 +175,8 @@ def _csv(table: Any) -> str:
     index = table.index
     if index.names == [None]:
         if index.dtype.kind in "iu":
-            return str(table.to_csv(index=False, na_rep="NaN"))
+            described = any(_DESCRIBES_ROWS.fullmatch(str(name)) for name in table.columns)
+            return str(table.to_csv(index=ensemble and not described, na_rep="NaN"))
         table = table.rename_axis("time" if index.dtype.kind in "Mf" else "key")
     return str(table.to_csv(na_rep="NaN"))
 
@@ -153,3 +193,11 @@ def decode_array(reply: requests.Response) -> NDArray[Any]:
     if len(rest) > 0:
         raise requests.ConnectionError("the array was cut short")
     return array
+
+
+def decode_keys(reply: requests.Response) -> list[str] | None:
+    """The keys in the first column of a table, if it has any."""
+    header, *rows = csv.reader(io.StringIO(reply.content.decode()))
+    # The service puts a quote before a key that a spreadsheet would take for a formula.
+    keys = [re.sub(r"""^'(?=[' ]*[-=+@\t\r\n#"])""", "", row[0]) for row in rows]
+    return keys if header[0] == "key" else None

@@ -38,3 +38,9 @@ class AnalysisError(AssimiloError):
 
 class SimulationError(AssimiloError):
     """The forward model failed for every member."""
+
+
+def is_crash(error: BaseException) -> bool:
+    """Whether an upload failed because a run's file is absent, empty or cut short."""
+    refused = isinstance(error, ServiceError) and error.code == "incomplete"
+    return refused or isinstance(error, FileNotFoundError)

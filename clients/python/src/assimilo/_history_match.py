@@ -1,33 +1,23 @@
 """The loop of a history match: simulate every member, update, and repeat."""
 
 import os
-import threading
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
-from tqdm.auto import tqdm
+from numpy.typing import NDArray
 
 from ._bodies import Data
-from ._errors import SimulationError
-from ._records import Analysis
+from ._errors import ServiceError
+from ._files import File
+from ._prior import Options, Prior
+from ._records import Analysis, Json
+from ._runs import ForwardModel, Runs
 from ._session import Method, Session
 from ._transport import log
 
-
-@dataclass(frozen=True)
-class Member:
-    """One run to make. `step` is the number of updates so far, and `id` never changes."""
-
-    id: int
-    step: int
-    parameters: dict[str, NDArray[Any]] = field(repr=False)
-
-
-ForwardModel = Callable[[Member], Data | Mapping[str, Data]]
+_UPDATES = 3
 
 
 @dataclass(frozen=True)
@@ -46,146 +36,126 @@ class HistoryMatch:
         """A group's members after that many updates; by default, the posterior."""
         return self.session.parameters(self.ensembles[step], group)
 
+    def save_parameters(self, group: str, file: File, step: int = -1) -> None:
+        """Writes those members to a file, or to one each if the path has `{member}`."""
+        self.session.save_parameters(self.ensembles[step], group, file)
+
     def responses(self, observations: str, step: int = -1) -> NDArray[Any]:
         """What those members predict, with NaN for a member that crashed."""
         return self.session.responses(self.ensembles[step], observations)
+
+    def forecasts(self, name: str, step: int = -1, *, conditioned: bool = False) -> NDArray[Any]:
+        """What those members forecast, as simulated or corrected for the misfit that remains."""
+        last = self.analyses[-1]
+        given = last.json["observations"] if conditioned else ()
+        return self.session.forecasts(self.ensembles[step], name, given=given, seed=last.seed)
+
+    def forecast_keys(self, name: str, step: int = -1) -> list[str] | None:
+        """The keys of a forecast's rows, if they have any."""
+        return self.session.forecast_keys(self.ensembles[step], name)
 
 
 def history_match(
     forward_model: ForwardModel,
     session: Session,
-    prior: Mapping[str, ArrayLike] | None = None,
+    prior: Mapping[str, Data] | None = None,
     *,
     observations: str | Sequence[str] | None = None,
+    forecasts: str | Sequence[str] = (),
+    options: Options | None = None,
     method: Method = "enif",
-    weights: Sequence[float] = (4, 2, 1),
+    updates: int | None = None,
+    stop_early: bool = False,
+    weights: Sequence[float] | None = None,
     seed: int = 0,
     name: str = "iter",
     workers: int | None = None,
     progress: bool | None = None,
     **settings: Any,
 ) -> HistoryMatch:
-    """Runs multiple data assimilation, and simulates the posterior too.
+    """Simulates and updates the members some rounds, and simulates the posterior too.
 
     All state is in the service, so the same call goes on from where an interrupted one stopped.
 
     Args:
-        forward_model: Simulates a `Member`, and returns its responses as an array, a table or a
-            file's path; for several observation sets, a dict of those. If it raises an exception,
+        forward_model: Simulates a `Member`, and returns a table or the path of a file or summary,
+            which serves every set and forecast; or an array of responses; or a dict of any of
+            those by name. If it raises an exception, or its file is absent, empty or cut short,
             the member has crashed and is left out from then on.
         session: The study, with its observations.
-        prior: Each group's members. Leave it out if they are in the ensemble `{name}-0` already.
+        prior: Each group's members: an array, a table, a file, or a path with `{member}`. Leave it
+            out if they are in the ensemble `{name}-0` already.
         observations: The sets to match; by default, all of the session's.
+        forecasts: The names of what the forward model also returns, and nobody has measured.
+        options: How to read the files of a group, a set or a forecast, by its name.
         method: A method's name, or a dict of its name and options.
-        weights: The MDA schedule, with one weight per update.
+        updates: How many rounds; by default, 3.
+        stop_early: Whether to stop after an iteration that says that another would not pay.
+        weights: An MDA schedule to follow in place of iterations, with one weight per update. A
+            method that cannot iterate follows 4, 2, 1, and a match that began under MDA goes on so.
         seed: Decides the random draws.
         name: The ensembles are called `{name}-0`, `{name}-1` and so on.
         workers: Threads that call `forward_model` at once; by default, one per core.
         progress: Whether to show bars; by default, on a terminal.
         settings: More fields for each analysis, such as `groups` or `min_members`.
     """
-    if observations is None:
-        observations = session.observation_sets()
-    sets = [observations] if isinstance(observations, str) else list(observations)
+    sets = session.observation_sets() if observations is None else _listed(observations)
+    prior, forecasts, options = prior or {}, _listed(forecasts), options or {}
     if not sets:
         raise ValueError(f"session {session.name} has no observations to match")
-    ensembles = [f"{name}-{step}" for step in range(len(weights) + 1)]
-    _send_prior(session, ensembles[0], prior or {})
-    forecast = _Forecast(forward_model, session, sets, workers or os.cpu_count() or 1, progress)
-    accepted = {a.posterior for a in session.analyses() if a.status not in ("failed", "cancelled")}
-    analyses = []
-    for step in range(len(weights)):
-        before, after = ensembles[step : step + 2]
+    if shared := set(sets) & set(forecasts):
+        raise ValueError(f"{shared.pop()} names both an observation set and a forecast")
+    if unknown := options.keys() - {*prior, *sets, *forecasts}:
+        raise ValueError(f"there are options for {unknown.pop()}: no such prior, set or forecast")
+    Prior(session, prior, options).store(f"{name}-0")
+
+    accepted = {
+        a.posterior: a for a in session.analyses() if a.status not in ("failed", "cancelled")
+    }
+    if weights is None and (first := accepted.get(f"{name}-1")):
+        weights = first.json["settings"].get("mda", {}).get("weights")
+    rounds = _rounds(updates, weights)
+    check = partial(session.check, f"{name}-0", sets, f"{name}-1", method, seed=seed, **settings)
+    try:
+        check(**rounds[0])
+    except ServiceError as refusal:
+        if weights is not None or refusal.code != "invalid_option":
+            raise
+        # If anything but iterating is at fault, this is refused too.
+        rounds = _rounds(None, [2**left for left in reversed(range(len(rounds)))])
+        check(**rounds[0])
+        log.info("%s follows an MDA schedule: %s", name, refusal.detail)
+
+    workers = workers or os.cpu_count() or 1
+    runs = Runs(forward_model, session, sets, forecasts, options, workers, progress)
+    ensembles, analyses = [f"{name}-0"], []
+    for step, fields in enumerate(rounds):
+        before, after = ensembles[-1], f"{name}-{step + 1}"
         if after not in accepted:
-            forecast.run(before, step)
-        # For a step that was done, this returns the first result, or refuses changed settings.
-        mda = {"weights": weights, "step": step + 1}
-        analysis = session.submit(before, sets, after, method, mda=mda, seed=seed, **settings)
+            runs.make(before, step)
+        # For a round that was done, this returns the first result, or refuses changed settings.
+        analysis = session.submit(before, sets, after, method, seed=seed, **fields, **settings)
         analyses.append(session.wait(analysis, progress=progress))
+        ensembles.append(after)
         for warning in analyses[-1].record.get("warnings", []):
             log.warning("%s: %s", after, warning)
-    forecast.run(ensembles[-1], len(weights))
+        if stop_early and analyses[-1].another_round_pays is False:
+            break
+    runs.make(ensembles[-1], len(analyses))
     return HistoryMatch(session, ensembles, analyses)
 
 
-def _send_prior(session: Session, ensemble: str, prior: Mapping[str, ArrayLike]) -> None:
-    stored = (
-        session.ensemble(ensemble).json["parameters"] if ensemble in session.ensembles() else {}
-    )
-    for group, members in prior.items():
-        if group not in stored:
-            session.set_parameters(ensemble, group, members)
-            continue
-        # Responses from an earlier call must never be paired with newly drawn members.
-        given = np.ma.filled(np.ma.asarray(members) * 1.0, np.nan)
-        if not np.array_equal(session.parameters(ensemble, group), given, equal_nan=True):
-            raise ValueError(
-                f"{ensemble} already has other members for {group}; to go on with those, leave "
-                "the prior out, and to start anew, give another name"
-            )
+def _listed(names: str | Sequence[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)
 
 
-@dataclass(frozen=True)
-class _Forecast:
-    forward_model: ForwardModel
-    session: Session
-    sets: list[str]
-    workers: int
-    progress: bool | None
-
-    def run(self, name: str, step: int) -> None:
-        """Simulates the members that lack responses.
-
-        A crash is not stored: Ctrl-C also kills the simulators, and those members deserve
-        another run.
-        """
-        ensemble = self.session.ensemble(name)
-        lacking = {member for each in self.sets for member in ensemble.lacking(each)}
-        if not lacking:
-            return
-        arrays = {g: self.session.parameters(name, g) for g in ensemble.json["parameters"]}
-        stopping = threading.Event()
-
-        def run_one(column: int, member: int) -> Exception | None:
-            if stopping.is_set():
-                return None
-            parameters = {group: array[:, column].copy() for group, array in arrays.items()}
-            try:
-                return self._simulate(name, Member(member, step, parameters))
-            except BaseException:
-                stopping.set()
-                raise
-
-        total, crashes = len(ensemble.members), []
-        hidden = None if self.progress is None else not self.progress
-        bar = tqdm(desc=name, total=total, initial=total - len(lacking), unit="run", disable=hidden)
-        with bar, ThreadPoolExecutor(self.workers) as pool:
-            try:
-                members = enumerate(ensemble.members)
-                runs = [pool.submit(run_one, *member) for member in members if member[1] in lacking]
-                for run in as_completed(runs):
-                    if (crash := run.result()) is not None:
-                        crashes.append(crash)
-                        bar.set_postfix(crashed=len(crashes))
-                    bar.update()
-            finally:
-                # Runs that have started still end and are sent; no more start.
-                stopping.set()
-        if len(crashes) == total:
-            raise SimulationError(f"every member of {name} crashed: {crashes[0]!r}") from crashes[0]
-
-    def _simulate(self, ensemble: str, member: Member) -> Exception | None:
-        """Runs a member and sends its responses, or returns why it crashed."""
-        try:
-            result = self.forward_model(member)
-        except Exception as crash:
-            log.warning("member %d of %s crashed: %r", member.id, ensemble, crash)
-            return crash
-        if result is None:
-            raise TypeError("the forward model must return the member's responses")
-        by_set = result if isinstance(result, Mapping) else {self.sets[0]: result}
-        if missing := [each for each in self.sets if each not in by_set]:
-            raise TypeError(f"the forward model must return a dict with responses to {missing}")
-        for each in self.sets:
-            self.session.set_responses(ensemble, each, by_set[each], member=member.id)
-        return None
+def _rounds(updates: int | None, weights: Sequence[float] | None) -> list[Json]:
+    """What each update's request says of its place among them."""
+    count = len(weights) if weights is not None else _UPDATES if updates is None else updates
+    if updates not in (None, count):
+        raise ValueError(f"updates is {updates}, but the MDA schedule has {count}")
+    if count < 1:
+        raise ValueError("a history match needs at least one update")
+    if weights is None:
+        return [{"iteration": done + 1} for done in range(count)]
+    return [{"mda": {"weights": weights, "step": done + 1}} for done in range(count)]

@@ -4,16 +4,34 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from numpy.typing import NDArray
+
 Json = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Grid:
-    """A regular grid. Its cells are numbered with the first axis fastest, as in simulator files."""
+    """A regular grid. Its cells are numbered with the first axis fastest, as in simulator files.
+
+    `origin` is the centre of the first cell on the map, and `rotation` the degrees anticlockwise
+    from the map's x to the first axis.
+    """
 
     shape: Sequence[int]
     spacing: Sequence[float] | None = None
     periodic: Sequence[bool] | None = None
+    origin: Sequence[float] | None = None
+    rotation: float | None = None
+
+
+@dataclass(frozen=True)
+class Observations:
+    """An observation set as the service read it, in the order of the responses' rows."""
+
+    values: NDArray[Any]
+    std: NDArray[Any]
+    keys: list[str] | None
+    json: Json = field(repr=False)
 
 
 @dataclass(frozen=True)
@@ -26,8 +44,11 @@ class Ensemble:
 
     def lacking(self, observations: str) -> list[int]:
         """The members whose responses to this observation set have not been sent."""
-        responses = self.json.get("responses", {}).get(observations)
-        return list(self.members if responses is None else responses.get("missing_members", []))
+        return self._lacking("responses", observations)
+
+    def _lacking(self, kind: str, name: str) -> list[int]:
+        array = self.json.get(kind, {}).get(name)
+        return list(self.members if array is None else array.get("missing_members", []))
 
 
 @dataclass(frozen=True)
@@ -54,3 +75,9 @@ class Analysis:
     def record(self) -> Json:
         """What was used, left out, chosen and changed; empty until it has succeeded."""
         return self.json.get("record") or {}
+
+    @property
+    def another_round_pays(self) -> bool | None:
+        """Whether one more iteration is likely to pay; `None` if this was no iteration."""
+        pays: bool | None = self.record.get("iteration", {}).get("another_round_pays")
+        return pays

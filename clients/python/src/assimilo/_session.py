@@ -1,18 +1,32 @@
 """One study: its groups, observation sets, ensembles and analyses."""
 
-import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import requests
+import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from tqdm.auto import tqdm
 
-from ._bodies import NPY, Data, File, Table, decode_array, encode, encode_json, media_type
-from ._errors import AnalysisError
-from ._records import Analysis, Ensemble, Json
-from ._transport import Transport, path
+from ._bodies import (
+    CSV,
+    NPY,
+    Body,
+    Data,
+    Table,
+    bundle,
+    decode_array,
+    decode_keys,
+    encode,
+    encode_json,
+    encode_run,
+    media_type,
+)
+from ._errors import AnalysisError, ServiceError, is_crash
+from ._files import File, expand, fill, is_file, is_pattern, references
+from ._records import Analysis, Ensemble, Json, Observations
+from ._saving import save_all
+from ._transport import Transport, log, path
 
 Method = str | Mapping[str, Any]
 
@@ -21,7 +35,9 @@ class Session:
     """A session, from `Client.create_session` or `Client.session`.
 
     Data may be an array, a SciPy sparse matrix, a pandas table or the path of a file. `options`
-    say how to read a file or table: `keyword`, `decimal`, `dates` and `encoding`.
+    say how to read a file or table, such as `keyword`, `dates` or `members`. Where the data are
+    of all members, `{member}` in a path stands for each one's id; a member with no file, or whose
+    run left one that is empty or cut short, is then logged and passed over.
     """
 
     def __init__(self, transport: Transport, name: str) -> None:
@@ -33,20 +49,65 @@ class Session:
     def _at(self, *parts: object) -> str:
         return path("v1", "sessions", self.name, *parts)
 
-    def _array_at(self, ensemble: str, kind: str, name: str, member: int | None) -> str:
+    def _array_at(self, ensemble: str, kind: str, name: str, member: int | None = None) -> str:
         return self._at("ensembles", ensemble, kind, name) + (
             "" if member is None else path("members", member)
         )
 
     def _upload(self, at: str, data: Data, options: Mapping[str, Any]) -> None:
-        self._transport.call("POST", at, encode(data), options)
+        self._post(at, encode(data), data, options)
+
+    def _post(self, at: str, body: Body, source: object, options: Mapping[str, Any]) -> None:
+        place = f"{source}: " if is_file(source) else ""
+        query = {name: _listed(value) for name, value in options.items()}
+        try:
+            reply = self._transport.call("POST", at, body, query)
+        except ServiceError as refusal:
+            raise ServiceError(refusal.status, refusal.code, place + refusal.detail) from None
+        if skipped := reply.get("skipped"):
+            log.warning("%s%s: text is neither updated nor written", place, ", ".join(skipped))
+
+    def _send_members(
+        self, at: str, data: Data, member: int | None, options: Mapping[str, Any], *, run: bool
+    ) -> None:
+        """`run` is whether a simulator wrote the data, so that they may be a summary."""
+        if member is None and is_pattern(data):
+            files, crashes = expand(data), []
+            for each, file in files.items():
+                try:
+                    self._send_members(at, file, each, options, run=run)
+                except (OSError, ServiceError) as error:
+                    if not is_crash(error):
+                        raise
+                    log.warning("member %d is left out: %s", each, error)
+                    crashes.append(error)
+            if len(crashes) == len(files):
+                raise crashes[0]
+            return
+        body = (encode_run if run else encode)(data, ensemble=member is None)
+        self._post(at if member is None else at + path("members", member), body, data, options)
 
     def delete(self) -> None:
         """Deletes the session and everything in it."""
         self._transport.call("DELETE", self._at())
 
+    def set_grid(self, group: str, file: File, **options: Any) -> None:
+        """Gives a group the shape, mask and place of an EGRID or IRAP file, or creates it so."""
+        self._upload(self._at("groups", group, "grid"), file, options)
+
+    def set_names(self, group: str, names: Sequence[str]) -> None:
+        """Names a group's parameters. Without this, the first upload that has names does."""
+        self._transport.call("POST", self._at("groups", group, "names"), encode_json(list(names)))
+
+    def names(self, group: str) -> list[str] | None:
+        """The names of a group's rows, if they have any."""
+        if "names" not in self._transport.call("GET", self._at("groups", group))["parts"]:
+            return None
+        at = self._at("groups", group, "names")
+        return self._transport.fetch(at, "application/json", lambda reply: list(reply.json()))
+
     def set_active(self, group: str, mask: Data, **options: Any) -> None:
-        """Marks the cells that take part: booleans, or a GRDECL file with ACTNUM."""
+        """Marks the cells that take part: booleans, or a file with ACTNUM."""
         self._upload(self._at("groups", group, "active"), mask, options)
 
     def set_graph(self, group: str, graph: Data, **options: Any) -> None:
@@ -73,26 +134,40 @@ class Session:
         *,
         keys: Sequence[str] | None = None,
         locations: ArrayLike | None = None,
+        relations: str | Sequence[str] | None = None,
+        wells: Table | File | None = None,
         **options: Any,
     ) -> None:
         """Creates an observation set from its values, or from a table or file that says it all.
 
+        `relations` are "equal", "at_most" or "at_least", for all values or for each. `wells` is a
+        table of `well`, `x` and `y`, which gives the observations their locations.
+
         More `options` here: `relative_error`, `min_error`, `correlation_range` and
         `correlation_model`.
         """
-        at = self._at("observations", name)
-        fields = {"std": std, "keys": keys, "locations": locations}
-        is_file = isinstance(values, str | os.PathLike)
-        if is_file or (isinstance(values, Table) and getattr(values, "ndim", 2) == 2):
+        fields = {"std": std, "keys": keys, "locations": locations, "relations": relations}
+        if is_file(values) or (isinstance(values, Table) and getattr(values, "ndim", 2) == 2):
             if any(field is not None for field in fields.values()):
-                raise TypeError("a table gives std, keys and locations in its own columns")
-            self._upload(at, values, options)
-            return
-        index = getattr(values, "index", None)
-        if keys is None and getattr(index, "inferred_type", None) == "string":
-            fields["keys"] = index
-        fields |= {name: options.pop(name, None) for name in ("relative_error", "min_error")}
-        self._transport.call("POST", at, encode_json({"values": values, **fields}), options)
+                raise TypeError("a table gives std, keys, locations and relations in its columns")
+            body = encode(values)
+        else:
+            index = getattr(values, "index", None)
+            if keys is None and getattr(index, "inferred_type", None) == "string":
+                fields["keys"] = index
+            fields |= {name: options.pop(name, None) for name in ("relative_error", "min_error")}
+            body = encode_json({"values": values, **fields})
+        # One request, so that sending it again changes nothing.
+        named = references(Path(values)) if is_file(values) else {}
+        others = {name: encode(file) for name, file in named.items()}
+        if wells is not None:
+            options["wells"] = "the-wells" + (Path(wells).suffix if is_file(wells) else ".csv")
+            others[options["wells"]] = encode(wells)
+        if others:
+            ending = ".csv" if body.media_type == CSV else ".json"
+            first = Path(values).name if is_file(values) else f"observations{ending}"
+            body = bundle({first: body} | others)
+        self._post(self._at("observations", name), body, values, options)
 
     def set_covariance(self, observations: str, covariance: Data, **options: Any) -> None:
         """Gives the errors' covariance, dense or sparse."""
@@ -102,6 +177,11 @@ class Session:
         """Gives the known linear operator from a group to the observations."""
         self._upload(self._at("observations", observations, "operator", group), operator, options)
 
+    def observations(self, name: str) -> Observations:
+        """What an observation set holds."""
+        json = self._transport.call("GET", self._at("observations", name))
+        return Observations(np.array(json["values"]), np.array(json["std"]), json.get("keys"), json)
+
     def observation_sets(self) -> list[str]:
         """The names of the observation sets."""
         return [item["name"] for item in self._transport.items(self._at("observations"))]
@@ -110,7 +190,8 @@ class Session:
         self, ensemble: str, group: str, data: Data, *, member: int | None = None, **options: Any
     ) -> None:
         """Sends a group's members, or one of them. The first upload creates the ensemble."""
-        self._upload(self._array_at(ensemble, "parameters", group, member), data, options)
+        at = self._array_at(ensemble, "parameters", group)
+        self._send_members(at, data, member, options, run=False)
 
     def set_responses(
         self,
@@ -121,14 +202,26 @@ class Session:
         member: int | None = None,
         **options: Any,
     ) -> None:
-        """Sends what the members predict: in the set's order, or as a table matched by key."""
-        self._upload(self._array_at(ensemble, "responses", observations, member), data, options)
+        """Sends what the members predict: in the set's order, or as a table or a summary."""
+        at = self._array_at(ensemble, "responses", observations)
+        self._send_members(at, data, member, options, run=True)
+
+    def set_forecasts(
+        self, ensemble: str, name: str, data: Data, *, member: int | None = None, **options: Any
+    ) -> None:
+        """Sends what the members predict and nobody has measured, in any form of responses.
+
+        The options `keys` and `after` choose among the vectors and times of a table or a summary.
+        """
+        at = self._array_at(ensemble, "forecasts", name)
+        self._send_members(at, data, member, options, run=True)
 
     def set_perturbations(
         self, ensemble: str, observations: str, data: Data, **options: Any
     ) -> None:
         """Sends draws of the observation error, to be used in place of the service's own."""
-        self._upload(self._array_at(ensemble, "perturbations", observations, None), data, options)
+        at = self._array_at(ensemble, "perturbations", observations)
+        self._send_members(at, data, None, options, run=False)
 
     def parameters(self, ensemble: str, group: str, *, member: int | None = None) -> NDArray[Any]:
         """A group's members, or one of them as a vector."""
@@ -142,22 +235,35 @@ class Session:
         at = self._array_at(ensemble, "responses", observations, member)
         return self._transport.fetch(at, NPY, decode_array)
 
+    def forecasts(
+        self, ensemble: str, name: str, *, given: str | Sequence[str] = (), seed: int = 0
+    ) -> NDArray[Any]:
+        """A row for each quantity, and NaN for a member that has none.
+
+        They come as they were sent, or conditioned on the observation sets `given`.
+        """
+        query = {"given": given, "seed": seed} if given else None
+        at = self._array_at(ensemble, "forecasts", name)
+        return self._transport.fetch(at, NPY, decode_array, query)
+
+    def forecast_keys(self, ensemble: str, name: str) -> list[str] | None:
+        """The keys of a forecast's rows, such as `FOPT@2030-01-01`, if they have any."""
+        return self._transport.fetch(self._array_at(ensemble, "forecasts", name), CSV, decode_keys)
+
     def save_parameters(
         self, ensemble: str, group: str, file: File, *, member: int | None = None
     ) -> None:
-        """Writes members to a file in the format of its extension. GRDECL holds one member."""
-        draft = Path(f"{file}.part")
+        """Writes members to a file, or to one each if the path has `{member}`: all, or none.
 
-        def save(reply: requests.Response) -> None:
-            with draft.open("wb") as out:
-                out.writelines(reply.iter_content(1 << 20))
-
-        at = self._array_at(ensemble, "parameters", group, member)
-        try:
-            self._transport.fetch(at, media_type(file), save)
-            draft.replace(file)
-        finally:
-            draft.unlink(missing_ok=True)
+        The extension gives the format; with an unknown one, it is the one that was last sent. In a
+        format that was sent, the files are like those: the same keyword, names and layout.
+        """
+        targets: dict[int | None, Path] = {member: Path(file)}
+        if is_pattern(file):
+            members = self.ensemble(ensemble).members if member is None else [member]
+            targets = {each: fill(file, each) for each in members}
+        sources = {self._array_at(ensemble, "parameters", group, m): t for m, t in targets.items()}
+        save_all(self._transport, media_type(file), sources)
 
     def ensemble(self, name: str) -> Ensemble:
         """An ensemble's members, and what has been sent for them."""
@@ -180,15 +286,21 @@ class Session:
         method: Method = "enif",
         **settings: Any,
     ) -> Analysis:
-        """Queues an analysis. `settings` are the request's other fields, such as `mda`, `seed`."""
-        body: Json = {
-            "prior": prior,
-            "observations": [observations] if isinstance(observations, str) else list(observations),
-            "posterior": posterior,
-            "method": {"name": method} if isinstance(method, str) else dict(method),
-        }
-        at = self._at("analyses")
-        return Analysis._of(self._transport.call("POST", at, encode_json(body | settings)))
+        """Queues an analysis. `settings` are the request's other fields, such as `iteration`."""
+        body = _request(prior, observations, posterior, method, settings)
+        return Analysis._of(self._transport.call("POST", self._at("analyses"), body))
+
+    def check(
+        self,
+        prior: str,
+        observations: str | Sequence[str],
+        posterior: str,
+        method: Method = "enif",
+        **settings: Any,
+    ) -> None:
+        """Raises what `submit` would, but needs no responses and starts nothing."""
+        body = _request(prior, observations, posterior, method, settings)
+        self._transport.call("POST", self._at("checks"), body)
 
     def wait(self, analysis: Analysis, *, progress: bool | None = None) -> Analysis:
         """Waits for success, or raises `AnalysisError`. By default a terminal shows a bar."""
@@ -227,3 +339,19 @@ class Session:
         # The list leaves the records out.
         paths = [self._at("analyses", a["id"]) for a in self._transport.items(self._at("analyses"))]
         return [Analysis._of(self._transport.call("GET", at)) for at in paths]
+
+
+def _request(
+    prior: str, observations: str | Sequence[str], posterior: str, method: Method, settings: Json
+) -> Body:
+    body: Json = {
+        "prior": prior,
+        "observations": [observations] if isinstance(observations, str) else list(observations),
+        "posterior": posterior,
+        "method": {"name": method} if isinstance(method, str) else dict(method),
+    }
+    return encode_json(body | settings)
+
+
+def _listed(option: Any) -> Any:
+    return ",".join(map(str, option)) if isinstance(option, list | tuple) else option

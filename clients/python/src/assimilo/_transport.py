@@ -64,8 +64,14 @@ class Transport:
     ) -> Json:
         return self._send(verb, at, body, query, "application/json", _json)
 
-    def fetch(self, at: str, accept: str, read: Callable[[requests.Response], T]) -> T:
-        return self._send("GET", at, None, None, accept, read)
+    def fetch(
+        self,
+        at: str,
+        accept: str,
+        read: Callable[[requests.Response], T],
+        query: Mapping[str, Any] | None = None,
+    ) -> T:
+        return self._send("GET", at, None, query, accept, read)
 
     def items(self, at: str) -> Iterator[Json]:
         page = self.call("GET", at)
