@@ -8,6 +8,7 @@
 pub mod diagnostics;
 mod forecast;
 mod iteration;
+mod mix;
 mod prepare;
 mod problem;
 mod record;

@@ -5,12 +5,14 @@ use assimilo_numeric::permutation;
 use ndarray::Array2;
 
 use crate::iteration::{self, History, Verdict, scales};
+use crate::mix;
 use crate::prepare::screen::{self, Survivors};
 use crate::prepare::{self, Inputs};
 use crate::problem::Problem;
 use crate::record::{GroupRecord, MethodRecord, Record};
 use crate::settings::{Role, Settings};
 use crate::shared::field::Field;
+use crate::shared::linear;
 use crate::shared::monitor::{Monitor, Phase, Unwatched};
 use crate::shared::step::{RowUpdate, Size, Step};
 use crate::update::Method;
@@ -51,7 +53,7 @@ pub fn update(problem: &Problem, settings: &Settings) -> Result<Posterior> {
 /// memory [`run`] will need.
 pub fn check(problem: &Problem, settings: &Settings) -> Result<u64> {
     let size = size(problem, &checked_survivors(problem, settings)?);
-    let methods = methods(problem, settings).into_iter();
+    let methods = methods(problem, settings);
     // Responses, perturbations and their copies, and the buffers of the output.
     let shared = 6 * 8 * (size.observations * size.members) as u64 + (1 << 25);
     let memory = |method: &Method| {
@@ -59,7 +61,10 @@ pub fn check(problem: &Problem, settings: &Settings) -> Result<u64> {
             settings.iteration.and_then(|_| method.algorithm().iteration_memory(size).ok());
         method.algorithm().memory(size).saturating_add(iterating.unwrap_or(0))
     };
-    Ok(methods.map(memory).fold(shared, u64::saturating_add))
+    // Taking turns holds the members and their increments, and learns an H.
+    let turns = mix::takes_turns(&methods)
+        .then(|| linear::memory(size, 0) + 16 * (size.parameters * size.members) as u64);
+    Ok(methods.into_iter().map(memory).chain(turns).fold(shared, u64::saturating_add))
 }
 
 /// Updates an ensemble of any size into `sink`, on rayon's current thread pool. After an error,
@@ -85,7 +90,7 @@ pub fn run(
     let (mut data, dropped_observations) =
         prepare::data(problem, inputs, &survivors.ids, settings)?;
     drop((first, perturbations));
-    let mut verdict = history.as_ref().map(|history| Verdict::reach(history, &mut data));
+    let verdict = history.as_ref().map(|history| Verdict::reach(history, &mut data));
 
     let inflation = settings.inflation()?;
 
@@ -107,20 +112,24 @@ pub fn run(
         previous: problem.previous,
         monitor,
     };
-    let steps: Vec<_> = methods(problem, settings).into_iter().map(|m| (m, step_of(m))).collect();
+    let mut chosen = methods(problem, settings);
+    mix::order(&mut chosen, settings.mda.as_ref())?;
+    let steps: Vec<_> = chosen.iter().map(|method| step_of(*method)).collect();
+    let (results, iteration) = match history.as_ref().zip(verdict) {
+        None => (mix::update(&chosen, &steps, settings.mda.as_ref())?, None),
+        Some((history, verdict)) => {
+            let scales: Vec<_> = explaining().map(|(at, _)| scales[at]).collect();
+            let (update, record) =
+                iteration::round(chosen[0].algorithm(), &steps[0], history, verdict, &scales)?;
+            (vec![update], Some(record))
+        }
+    };
     let mut updates: Vec<Option<Box<dyn RowUpdate>>> = fields.iter().map(|_| None).collect();
-    let (mut fitted, mut methods, mut iteration) = (Fitted::default(), Vec::new(), None);
-    for (method, step) in &steps {
-        let update = match history.as_ref().zip(verdict.take()) {
-            None => method.algorithm().update(step)?,
-            Some((history, verdict)) => {
-                let scales: Vec<_> = explaining().map(|(at, _)| scales[at]).collect();
-                let (update, record) =
-                    iteration::round(method.algorithm(), step, history, verdict, &scales)?;
-                iteration = Some(record);
-                update
-            }
-        };
+    let (mut fitted, mut methods) = (Fitted::default(), Vec::new());
+    if settings.auto_scale && settings.mda.is_some() {
+        prepare::auto_scale::save(&data, inflation, &mut fitted);
+    }
+    for ((method, step), update) in chosen.iter().zip(&steps).zip(results) {
         let mut groups = Vec::new();
         for (((at, _), field), rows) in explaining().zip(&step.fields).zip(update.fields) {
             if field.updated {
@@ -177,6 +186,7 @@ fn checked_survivors(problem: &Problem, settings: &Settings) -> Result<Survivors
             "an iteration moves all groups together; give them one method with one set of options"
         );
     }
+    mix::order(&mut methods(problem, settings), settings.mda.as_ref())?;
     Ok(survivors)
 }
 
@@ -229,8 +239,8 @@ fn incomplete_warning(group: &GroupRecord) -> Option<String> {
     let (name, count, first) = (&group.name, group.incomplete, group.incomplete_rows.first()?);
     group.method.as_ref().map(|_| {
         format!(
-            "{count} cells of group {name}, such as row {first}, are missing in some members and \
-             were left as they were; fill them in to have them updated"
+            "{count} cells of group {name}, such as row {first}, are missing or marked as undefined in some \
+             members and were left as they were; fill them in to have them updated"
         )
     })
 }

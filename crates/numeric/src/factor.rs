@@ -139,23 +139,28 @@ impl Factor {
         })
     }
 
-    /// x^T times the precision times x, lane by lane.
-    pub fn squared_lengths(&self, x: &[Lanes]) -> Lanes {
+    /// x^T times the precision times x, lane by lane, with each site's variance raised to its `least`.
+    pub fn squared_lengths(&self, x: &[Lanes], least: &[f64]) -> Lanes {
         let mut sum = Lanes::ZERO;
         vectorized!(for (step, &site) in self.order.iter().enumerate() {
             let misfit = x[site as usize].scaled(-1.0).gather(self.row(step), x);
-            sum.add_product(&misfit, &misfit.scaled(self.variances[step].recip()));
+            sum.add_product(
+                &misfit,
+                &misfit.scaled(self.variances[step].max(least[site as usize]).recip()),
+            );
         });
         sum
     }
 
-    /// C, in compressed rows, among these sites, which must be a block: the precision is C^T C.
+    /// C, in compressed rows, among these sites: C^T C is their precision, given any parents that
+    /// they have elsewhere.
     pub fn root(&self, sites: std::ops::Range<usize>) -> CsMat<f64> {
         let (mut starts, mut columns, mut values) = (vec![0], Vec::new(), Vec::new());
         let mut entries = Vec::new();
-        for step in sites.clone() {
+        for step in (0..self.len()).filter(|&step| sites.contains(&(self.order[step] as usize))) {
             entries.clear();
             entries.extend(self.row(step).chain([(self.order[step] as usize, -1.0)]));
+            entries.retain(|entry| sites.contains(&entry.0));
             entries.sort_unstable_by_key(|entry| entry.0);
             columns.extend(entries.iter().map(|entry| entry.0 - sites.start));
             values.extend(entries.iter().map(|entry| -entry.1 / self.variances[step].sqrt()));

@@ -3,6 +3,7 @@
 use assimilo_model::Result;
 
 use super::histogram::{Scale, Shape};
+use crate::prepare::codes;
 use crate::problem::Problem;
 use crate::settings::{Role, Settings};
 use crate::shared::field::Field;
@@ -23,6 +24,13 @@ pub(crate) fn choose(
             own.role == Role::Update && own.keep_histogram != Some(false) && !is_stated;
         let Some(number) = settings.iteration.filter(|_| own.role != Role::Carry) else {
             let as_sent = may_choose && field.transform.is_none() && settings.step() == 1;
+            if as_sent && codes::are_in(field)? {
+                warnings.push(format!(
+                    "group {name} holds integer codes, and is updated as if it were continuous; the \
+                     transform discrete keeps it on its codes"
+                ));
+                continue;
+            }
             let remedy = match if as_sent { Shape::of(field)? } else { Shape::Gaussian } {
                 Shape::Gaussian => continue,
                 Shape::LogNormal => "log",
@@ -37,7 +45,8 @@ pub(crate) fn choose(
         *scale = Scale::choose(field, may_choose, problem.previous.filter(|_| number > 1))?;
         let how = match scale {
             Scale::Logarithm => "logarithm",
-            Scale::Scores => "normal scores",
+            Scale::Codes if own.transform.is_some() => continue,
+            Scale::Scores | Scale::Codes => "normal scores",
             Scale::AsItIs | Scale::ScoresBySite => continue,
         };
         warnings.push(format!(

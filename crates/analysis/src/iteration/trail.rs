@@ -1,7 +1,5 @@
 //! The members that an iteration remembers: the first prior, and both ends of the last step.
 
-use std::sync::Arc;
-
 use assimilo_model::{Domain, Fitted, Result, Vector, fail};
 use assimilo_numeric::special::mean_and_std;
 use ndarray::{Array2, ArrayView2, ArrayViewMut2, Axis};
@@ -119,7 +117,7 @@ impl<'a> Trail<'a> {
                 put(fitted, "to", values(next.clone()));
             }
             if histogram.is_some() || fields[at].is_none() {
-                let (cells, histogram) = (domain.cells, histogram.map(Arc::new));
+                let cells = domain.cells;
                 fields[at] = Some(Box::new(Members { cells, mean, std, members: next, histogram }));
             }
         }
@@ -163,7 +161,7 @@ struct Members {
     mean: Vec<f64>,
     std: Vec<f64>,
     members: Array2<f32>,
-    histogram: Option<Arc<Histogram>>,
+    histogram: Option<Histogram>,
 }
 
 impl RowUpdate for Members {

@@ -4,10 +4,15 @@
 //! responses are clustered by correlation, and a cluster of k observations with c principal
 //! components has its errors multiplied by sqrt(k / c), so that it counts as c observations.
 
-use assimilo_model::{Result, fail};
+use assimilo_model::{Fitted, Result, Vector, fail};
 use assimilo_numeric::dense;
 use assimilo_numeric::special::mean_and_std;
 use ndarray::{Array2, ArrayView2, Axis};
+
+use crate::shared::data::Data;
+
+const FACTORS: &str = "auto_scale/factors";
+const ROWS: &str = "auto_scale/rows";
 
 /// A response joins a cluster whose first member explains at least half of its variance.
 const SAME_CLUSTER: f64 = std::f64::consts::FRAC_1_SQRT_2;
@@ -32,6 +37,32 @@ pub(super) fn factors(responses: ArrayView2<f64>) -> Result<Vec<f64>> {
         cluster.iter().for_each(|&row| factors[row] = factor);
     }
     Ok(factors)
+}
+
+/// Under MDA the first step's factors hold for all, or the steps' weights would not add up to 1.
+pub(super) fn as_at_first(
+    mut factors: Vec<f64>,
+    numbers: &[u64],
+    previous: Option<&Fitted>,
+) -> Vec<f64> {
+    let kept = previous.and_then(|kept| kept.u64s(ROWS).ok().zip(kept.f64s(FACTORS).ok()));
+    let (rows, first) = kept.unwrap_or_default();
+    for (factor, number) in factors.iter_mut().zip(numbers) {
+        *factor = rows
+            .binary_search(number)
+            .ok()
+            .and_then(|at| first.get(at).copied())
+            .unwrap_or(*factor);
+    }
+    factors
+}
+
+/// Keeps the factors that these data were given, beside MDA's `inflation`.
+pub(crate) fn save(data: &Data, inflation: f64, fitted: &mut Fitted) {
+    let rows = data.origin.iter().zip(&data.scale);
+    let factors = rows.map(|((set, row), scale)| scale / (set.std()[*row] * inflation.sqrt()));
+    fitted.put(FACTORS, Vector::F64(factors.collect()));
+    fitted.put(ROWS, Vector::U64(data.numbers.clone()));
 }
 
 /// Each row joins the leader that it correlates with most, or leads a cluster of its own.

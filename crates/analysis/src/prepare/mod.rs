@@ -1,7 +1,9 @@
 //! From the caller's observation sets to the stacked, scaled `Data` that methods see.
 
-mod auto_scale;
+pub(crate) mod auto_scale;
+pub(crate) mod codes;
 pub(crate) mod screen;
+mod wild;
 
 use assimilo_model::{Group, ObservationSet, Result, Sparse, fail, sparse};
 use assimilo_numeric::random::{Streams, normal};
@@ -10,7 +12,7 @@ use rayon::prelude::*;
 
 use self::screen::Survivors;
 use crate::problem::{Observed, Problem};
-use crate::record::DroppedObservation;
+use crate::record::{DropReason, DroppedObservation};
 use crate::settings::{Role, Settings};
 use crate::shared::data::Data;
 use crate::shared::field::Field;
@@ -95,6 +97,13 @@ pub(super) fn data<'a>(
         }
     }
     if kept.iter().all(Vec::is_empty) {
+        // Inequalities that all members satisfy move none, which is the right answer and no fault.
+        for satisfied in dropped.extract_if(.., |dropped| dropped.reason == DropReason::Satisfied) {
+            let set = problem.sets.iter().position(|observed| observed.set.name() == satisfied.set);
+            kept[set.expect("one of the problem's")].push(satisfied.row);
+        }
+    }
+    if kept.iter().all(Vec::is_empty) {
         let (first, count) = (&dropped[0], dropped.len());
         let label = problem.sets[0].set.label(first.row);
         fail!(
@@ -140,8 +149,13 @@ fn stack<'a>(
     let inflation = settings.inflation()?.sqrt();
     let mut scale: Vec<f64> = origin.iter().map(|(set, row)| set.std()[*row] * inflation).collect();
     if settings.auto_scale {
-        let factors =
-            auto_scale::factors(inputs.first.map(join).as_ref().unwrap_or(&responses).view())?;
+        let judges = inputs.first.map(join);
+        let found = auto_scale::factors(judges.as_ref().unwrap_or(&responses).view())?;
+        let factors = auto_scale::as_at_first(
+            found,
+            &numbers,
+            problem.previous.filter(|_| settings.mda.is_some() && settings.step() > 1),
+        );
         scale.iter_mut().zip(factors).for_each(|(scale, factor)| *scale *= factor);
     }
     responses.rows_mut().into_iter().zip(&scale).for_each(|(mut row, &scale)| row /= scale);

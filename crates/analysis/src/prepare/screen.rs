@@ -4,13 +4,15 @@ use assimilo_model::{ObservationSet, Relation, Result, fail};
 use assimilo_numeric::special::mean_and_std;
 use ndarray::ArrayView1;
 
+use super::wild::{Limits, within};
 use crate::problem::Problem;
 use crate::record::{DropReason, DroppedMember};
 use crate::settings::{MissingRule, Settings};
 
-/// A response this many times further from the datum than the typical one is a simulator's
-/// failure, and no information.
-const WILD_RATIO: f64 = 1e5;
+/// A member is left out if more than this share of its responses are odd, and at least this many.
+/// After a first update the rest lie close together, so that it takes twice the share.
+const ODD_SHARE: f64 = 0.25;
+const LEAST_ODD: usize = 4;
 
 /// Under [`MissingRule::Auto`], a member may lack this share of the responses.
 const TOLERATED_SHARE: f64 = 0.1;
@@ -22,18 +24,6 @@ pub(crate) struct Survivors {
     pub dropped: Vec<DroppedMember>,
 }
 
-/// How far from the datum a response must be to count as wild.
-fn wild_distance(responses: ArrayView1<f64>, value: f64, std: f64) -> f64 {
-    let distances = responses.iter().map(|y| (y - value).abs()).filter(|d| d.is_finite());
-    if distances.clone().all(|distance| distance <= WILD_RATIO * std) {
-        return f64::MAX;
-    }
-    let mut distances: Vec<f64> = distances.collect();
-    let middle = (distances.len() - 1) / 2;
-    let typical = *distances.select_nth_unstable_by(middle, f64::total_cmp).1;
-    (WILD_RATIO * (typical + std)).min(f64::MAX)
-}
-
 /// What one member lacks among the responses that were sent.
 #[derive(Clone, Default)]
 struct Gaps {
@@ -41,6 +31,8 @@ struct Gaps {
     /// Of those that most members have.
     lacking_common: usize,
     wild: Option<String>,
+    odd: usize,
+    first_odd: Option<String>,
 }
 
 pub(crate) fn survivors(problem: &Problem, settings: &Settings) -> Result<Survivors> {
@@ -52,8 +44,14 @@ pub(crate) fn survivors(problem: &Problem, settings: &Settings) -> Result<Surviv
         sent += set.size();
         for (row, responses) in responses.rows().into_iter().enumerate() {
             let value = set.values()[row];
-            let limit = wild_distance(responses, value, set.std()[row]);
-            let usable = |y: &f64| (y - value).abs() <= limit;
+            let limits = Limits::of(responses, value, set.std()[row]);
+            let usable = |y: &f64| within(limits.usable, *y);
+            for (gaps, y) in gaps.iter_mut().zip(responses) {
+                if y.is_finite() && !within(limits.usual, *y) {
+                    gaps.odd += 1;
+                    gaps.first_odd.get_or_insert_with(|| format!("{y:e} for {}", set.label(row)));
+                }
+            }
             let have = responses.iter().filter(|y| usable(y)).count();
             let is_common = usize::from(2 * have > members);
             (answered, common) = (answered + usize::from(have > 0), common + is_common);
@@ -67,9 +65,14 @@ pub(crate) fn survivors(problem: &Problem, settings: &Settings) -> Result<Surviv
             }
         }
     }
+    let odd_share = ODD_SHARE * if settings.step() > 1 { 2.0 } else { 1.0 };
+    let is_odd = |gaps: &Gaps| {
+        gaps.odd >= LEAST_ODD && gaps.odd as f64 > odd_share * common as f64 && gaps.wild.is_none()
+    };
     let left_out = |gaps: &Gaps| {
         let many = gaps.lacking_common as f64 > (TOLERATED_SHARE * common as f64).max(1.0);
         (sent > 0 && gaps.lacking == answered)
+            || is_odd(gaps)
             || match settings.missing {
                 MissingRule::Auto => many,
                 MissingRule::DropObservations => false,
@@ -78,6 +81,13 @@ pub(crate) fn survivors(problem: &Problem, settings: &Settings) -> Result<Surviv
     };
     let (lost, mut columns): (Vec<_>, Vec<_>) = (0..members).partition(|&j| left_out(&gaps[j]));
     let describe = |&j: &usize| {
+        if let Some(first) = gaps[j].first_odd.as_ref().filter(|_| is_odd(&gaps[j])) {
+            let odd = gaps[j].odd;
+            let detail = format!(
+                "{odd} of its {sent} responses lie far from all other members', such as {first}"
+            );
+            return DroppedMember { id: all_ids[j], detail };
+        }
         let lacking = gaps[j].lacking + sent - answered;
         let wild = gaps[j].wild.as_ref().map(|wild| format!(" or wild, such as {wild}"));
         let detail =
@@ -119,8 +129,8 @@ pub(super) fn verdict(
 ) -> Option<(DropReason, String)> {
     let (value, error) = (set.values()[row], set.std()[row]);
     let responses = now.to_slice().expect("rows are contiguous");
-    let limit = wild_distance(now, value, error);
-    if let Some(j) = responses.iter().position(|y| (y - value).abs() > limit) {
+    let usable = Limits::of(now, value, error).usable;
+    if let Some(j) = responses.iter().position(|&y| !y.is_nan() && !within(usable, y)) {
         let (id, y) = (ids[j], responses[j]);
         let detail = format!("member {id} responds with {y:e}, where {value} was observed");
         return Some((DropReason::WildResponse, detail));

@@ -15,6 +15,12 @@ use super::transform::{Bounds, Transform};
 /// Values in a tile: in double precision it fills half of a small second-level cache.
 const TILE_VALUES: usize = 1 << 15;
 
+/// What modelling tools write for an undefined value: one of these, or anything huge.
+const MARKS: [f64; 8] =
+    [-999.0, -999.25, -9999.0, -99999.0, -999999.0, -9999999.0, 9999900.0, 9999999.0];
+const HUGE_MARK: f64 = 9e19;
+const LEAST_MARK: f64 = 999.0;
+
 /// One group's surviving members. Its *sites* are the active cells that are finite in every member
 /// and not the same in all; only they take part in an update.
 #[derive(Clone)]
@@ -30,6 +36,11 @@ pub(crate) struct Field<'a> {
     pub(crate) ids: &'a [u32],
 }
 
+/// Whether a group is a field in space, and not a list of scalars.
+pub(crate) fn has_geometry(group: &Group) -> bool {
+    group.grid().is_some() || group.coordinates().is_some() || group.graph().is_some()
+}
+
 /// What a row is to an update.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -38,7 +49,7 @@ pub(crate) enum Kind {
     Constant,
     /// Not finite in any member.
     Absent,
-    /// Not finite in some members.
+    /// Not finite, or marked as undefined, in some members.
     Incomplete,
 }
 
@@ -62,6 +73,7 @@ impl Tile {
 }
 
 /// A field's sites in memory: member j at site i is `mean[i] + std[i] * anomalies[[i, j]]`.
+#[derive(Clone)]
 pub(crate) struct Sample<'a, T> {
     pub domain: Domain<'a>,
     pub mean: Vec<f64>,
@@ -193,6 +205,20 @@ impl<'a> Field<'a> {
         Ok(Sample { domain: Domain { group: self.group, cells }, mean, std, anomalies })
     }
 
+    /// The members of a few runs of sites, evenly spread, row after row and on the scale of the update.
+    pub(crate) fn glimpse(&self) -> Result<Vec<f64>> {
+        const RUNS: usize = 32;
+        const RUN_ROWS: usize = 32;
+        let (mut values, mut stored, mut tile) = (Vec::new(), Vec::new(), Tile::default());
+        for first in (0..self.rows()).step_by(self.rows().div_ceil(RUNS).max(RUN_ROWS)) {
+            stored.resize(RUN_ROWS.min(self.rows() - first) * self.members(), 0.0);
+            self.read(first, &mut stored)?;
+            self.sort(first, &stored, &mut tile)?;
+            values.extend_from_slice(&tile.values);
+        }
+        Ok(values)
+    }
+
     /// Visits each site's cell and members, in order and on the scale of the update.
     pub(crate) fn for_each_site(
         &self,
@@ -273,7 +299,21 @@ fn kind_of(members: &[f64]) -> Kind {
         if members.iter().any(|x| x.is_finite()) { Kind::Incomplete } else { Kind::Absent }
     } else if members.iter().all(|&x| x == members[0]) {
         Kind::Constant
+    } else if sum(members, |x| f64::from(x.abs() >= LEAST_MARK)) > 0.0 && has_mark(members) {
+        Kind::Incomplete
     } else {
         Kind::Site
     }
+}
+
+/// Whether some members hold a mark for "undefined", well apart from the values of the others.
+fn has_mark(members: &[f64]) -> bool {
+    let is_mark = |x: f64| x.abs() >= HUGE_MARK || MARKS.contains(&x);
+    let Some(&mark) = members.iter().find(|&&x| is_mark(x)) else { return false };
+    let others = members.iter().filter(|&&x| !is_mark(x));
+    let (low, high) =
+        others.fold((f64::MAX, f64::MIN), |(low, high), &x| (low.min(x), high.max(x)));
+    low <= high
+        && (low - mark).max(mark - high) > high - low
+        && high.abs().max(low.abs()) < 1e-6 * HUGE_MARK
 }

@@ -3,6 +3,7 @@
 pub(crate) mod data;
 pub(crate) mod field;
 pub(crate) mod folds;
+pub(crate) mod kept_rows;
 pub(crate) mod linear;
 pub(crate) mod monitor;
 pub(crate) mod noise;
@@ -10,4 +11,5 @@ pub(crate) mod order;
 pub(crate) mod round;
 pub(crate) mod scale;
 pub(crate) mod step;
+pub(crate) mod ties;
 pub(crate) mod transform;

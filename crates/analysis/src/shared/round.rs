@@ -1,10 +1,9 @@
 //! What a method is given for one round of an iteration, and what it hands back.
 
-use assimilo_model::{Fitted, Result, Vector, fail};
+use assimilo_model::{Fitted, Result, fail};
 use ndarray::{Array2, ArrayView2, Axis};
 use rayon::prelude::*;
 
-use super::data::Data;
 use super::field::Sample;
 use super::step::{FieldUpdates, Step, Update};
 
@@ -130,29 +129,4 @@ impl<'a> LastStep<'a> {
         let all = self.numbers(name, self.members)?;
         Ok(self.columns.iter().map(|&column| all[column]).collect())
     }
-
-    /// What [`save_rows`] kept, at the rows of these data; NaN for those that it did not have.
-    pub fn rows(&self, name: &str, data: &Data) -> Result<Array2<f64>> {
-        let Ok(numbers) = self.fitted.u64s(&format!("{name}/rows")) else {
-            fail!(MdaConflict, "the last iteration used another method; keep to one");
-        };
-        let width = self.fitted.f64s(name)?.len() / numbers.len().max(1);
-        let kept = self.numbers(name, numbers.len() * width)?;
-        let mut array = Array2::from_elem((data.len(), width), f64::NAN);
-        for (row, mut out) in array.rows_mut().into_iter().enumerate() {
-            if let Ok(at) = numbers.binary_search(&data.numbers[row]) {
-                out.assign(&(&ndarray::aview1(&kept[at * width..][..width]) / data.scale[row]));
-            }
-        }
-        Ok(array)
-    }
-}
-
-/// Keeps an array with a row for each of the data's, in the observations' own units, since the
-/// next round may use other rows.
-pub(crate) fn save_rows(name: &str, array: &Array2<f64>, data: &Data, fitted: &mut Fitted) {
-    let rows = array.rows().into_iter().zip(&data.scale);
-    let values = rows.flat_map(|(row, &scale)| row.into_iter().map(move |value| value * scale));
-    fitted.put(name, Vector::F64(values.collect()));
-    fitted.put(format!("{name}/rows"), Vector::U64(data.numbers.clone()));
 }

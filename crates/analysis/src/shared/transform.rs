@@ -1,7 +1,7 @@
 //! The scale on which a group is updated, and the bounds that it must keep.
 
 use assimilo_model::{Dtype, Result, fail};
-use assimilo_numeric::special::normal_quantile;
+use assimilo_numeric::special::{normal_cdf, normal_quantile};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -18,6 +18,9 @@ pub enum Transform {
     Logit,
     /// Each cell's members are mapped by rank to standard normal scores.
     NormalScore,
+    /// For ordered codes, such as facies: as `normal_score`, and back to the nearest of the codes that
+    /// the cell's members have.
+    Discrete,
 }
 
 /// Limits on a group's values, on the group's own scale.
@@ -62,6 +65,10 @@ impl Bounds {
 /// share of the interval inside.
 const LOGIT_MARGIN: f64 = 1e-7;
 
+/// A tail is cut off if its values rise at less than this share of the middle's slope. A uniform
+/// distribution's have 0.35 of it.
+const SHORT_TAIL: f64 = 0.5;
+
 impl Transform {
     /// The first value that the transform is not defined for, and what it should have been.
     pub(crate) fn misfit(self, bounds: Bounds, row: &[f64]) -> Option<(usize, String)> {
@@ -76,7 +83,7 @@ impl Transform {
                 let outside = |x: &f64| !(low < high && (low - slack..=high + slack).contains(x));
                 Some((row.iter().position(outside)?, format!("between {low} and {high}")))
             }
-            Self::NormalScore => None,
+            Self::NormalScore | Self::Discrete => None,
         }
     }
 
@@ -90,7 +97,7 @@ impl Transform {
                 let share = ((*x - low) / (high - low)).clamp(LOGIT_MARGIN, 1.0 - LOGIT_MARGIN);
                 *x = (share / (1.0 - share)).ln();
             }),
-            Self::NormalScore => {
+            Self::NormalScore | Self::Discrete => {
                 let table = Scores::of(row);
                 row.iter_mut().for_each(|x| *x = interpolate(&table.values, &table.scores, *x));
             }
@@ -108,7 +115,11 @@ impl Transform {
             }
             Self::NormalScore => {
                 let table = Scores::of(prior);
-                row.iter_mut().for_each(|z| *z = interpolate(&table.scores, &table.values, *z));
+                row.iter_mut().for_each(|z| *z = table.value(*z));
+            }
+            Self::Discrete => {
+                let table = Scores::of(prior);
+                row.iter_mut().for_each(|z| *z = table.code(*z));
             }
         }
     }
@@ -120,7 +131,7 @@ impl Transform {
         match self {
             Self::Log | Self::Log10 => Bounds { min: Some(low.max(tiny)), ..bounds },
             Self::Logit => Bounds { min: Some(low), max: Some(high) },
-            Self::NormalScore => bounds,
+            Self::NormalScore | Self::Discrete => bounds,
         }
     }
 }
@@ -129,6 +140,8 @@ impl Transform {
 struct Scores {
     values: Vec<f64>,
     scores: Vec<f64>,
+    /// How many members have each value.
+    counts: Vec<usize>,
 }
 
 impl Scores {
@@ -143,12 +156,49 @@ impl Scores {
                 (ties[0], normal_quantile((below - 0.5 * count) / row.len() as f64))
             })
             .unzip();
-        Self { values, scores }
+        let counts = sorted.chunk_by(|a, b| a == b).map(<[f64]>::len).collect();
+        Self { values, scores, counts }
+    }
+
+    /// The value whose share of the members holds this score.
+    fn code(&self, score: f64) -> f64 {
+        let mut rank = normal_cdf(score) * self.counts.iter().sum::<usize>() as f64;
+        let passed = self.counts.iter().take_while(|&&count| {
+            rank -= count as f64;
+            rank > 0.0
+        });
+        self.values[passed.count().min(self.values.len() - 1)]
+    }
+
+    /// Beyond the members it goes on at their overall slope, which is steadier than that of the
+    /// outermost pair, and levels off before any limit that they evidently keep to.
+    fn value(&self, score: f64) -> f64 {
+        let last = self.values.len() - 1;
+        let (end, outward) = match score {
+            _ if score < self.scores[0] => (0, -1.0),
+            _ if score > self.scores[last] => (last, 1.0),
+            _ => return interpolate(&self.scores, &self.values, score),
+        };
+        let slope = |a: usize, b: usize| {
+            (self.values[a] - self.values[b]) / (self.scores[a] - self.scores[b])
+        };
+        let (edge, way) = (self.values[end], slope(0, last) * (score - self.scores[end]).abs());
+        let is_fraction = self.values[0] >= 0.0 && self.values[last] <= 1.0;
+        let limits = [Some(0.0), is_fraction.then_some(1.0)].into_iter().flatten();
+        let ahead = limits.map(|limit| (limit - edge) * outward).filter(|room| *room >= 0.0);
+        let mut room = ahead.fold(f64::INFINITY, f64::min);
+        let (depth, inner) = (last / 6, end.abs_diff(last / 6));
+        if self.counts[end] > 1 {
+            room = 0.0;
+        } else if depth >= 4 && slope(end, inner) < SHORT_TAIL * slope(last / 4, 3 * last / 4) {
+            // Members that crowd towards an end have a limit about one spacing beyond it.
+            room = room.min((edge - self.values[inner]).abs() / depth as f64);
+        }
+        edge + outward * if room.is_finite() { room * way / (room + way) } else { way }
     }
 }
 
-/// Piecewise linear through at least two knots. Beyond them it goes on at the overall slope,
-/// which is steadier than that of the outermost pair.
+/// Piecewise linear through at least two knots. Beyond them it goes on at the overall slope.
 fn interpolate(from: &[f64], to: &[f64], x: f64) -> f64 {
     let last = from.len() - 1;
     let (anchor, other) = match from.partition_point(|&knot| knot <= x) {

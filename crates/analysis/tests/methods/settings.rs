@@ -85,9 +85,11 @@ fn roles_and_methods_go_by_group() {
     let (carried, without_shift) = run("enif", json!({"role": "carry"}));
     assert_eq!(carried[1], values);
     assert!(with_shift.unwrap() > 0.99 && without_shift.unwrap() < 0.7);
-    assert_eq!(
-        run("enif", json!({"method": {"name": "enkf"}})).0,
-        [both[0].clone(), by_enkf[1].clone()]
+    // The first turn is that method's own update.
+    support::dense::assert_close(
+        &run("enif", json!({"method": {"name": "enkf"}})).0[1],
+        &by_enkf[1],
+        1e-12,
     );
 }
 

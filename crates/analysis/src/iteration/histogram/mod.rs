@@ -13,7 +13,8 @@ use rayon::prelude::*;
 
 pub(crate) use self::shape::Shape;
 use self::table::Table;
-use crate::shared::field::{Field, Sample};
+use crate::prepare::codes;
+use crate::shared::field::{Field, Sample, has_geometry};
 use crate::shared::linear::Pyramid;
 use crate::shared::monitor::Phase;
 use crate::shared::transform::{Bounds, Transform};
@@ -32,19 +33,25 @@ pub(crate) enum Scale {
     /// By one histogram for each region, where its sites are alike.
     Scores,
     ScoresBySite,
+    /// As `Scores`, for a few values that must stay as they are.
+    Codes,
 }
 
-const SCALES: [Scale; 4] = [Scale::AsItIs, Scale::Logarithm, Scale::Scores, Scale::ScoresBySite];
+const SCALES: [Scale; 5] =
+    [Scale::AsItIs, Scale::Logarithm, Scale::Scores, Scale::ScoresBySite, Scale::Codes];
 
 impl Scale {
-    /// Takes over a `normal_score` transform, and gives a log-normal field its logarithm. The first
+    /// Takes over a `normal_score` or `discrete` transform, and gives a log-normal field its logarithm. The first
     /// round decides, and only where it `may_choose`; a later one is given what the last `fitted`.
     pub fn choose(field: &mut Field, may_choose: bool, fitted: Option<&Fitted>) -> Result<Self> {
         let by_site = field.transform.take_if(|own| *own == Transform::NormalScore).is_some();
+        let discrete = field.transform.take_if(|own| *own == Transform::Discrete).is_some();
         let scale = match fitted {
             Some(fitted) => Self::load(field, by_site, fitted)?,
             None if by_site => Self::ScoresBySite,
+            None if discrete => Self::Codes,
             None if !may_choose => Self::AsItIs,
+            None if codes::are_in(field)? => Self::Codes,
             None => match Shape::of(field)? {
                 Shape::Gaussian => Self::AsItIs,
                 Shape::LogNormal if field.transform.is_none() => Self::Logarithm,
@@ -55,6 +62,10 @@ impl Scale {
             field.transform = Some(Transform::Log);
         }
         Ok(scale)
+    }
+
+    fn by_site(self) -> Transform {
+        if self == Self::Codes { Transform::Discrete } else { Transform::NormalScore }
     }
 
     fn name(field: &Field) -> String {
@@ -98,7 +109,7 @@ pub(super) enum Histogram {
         regions: Vec<u32>,
     },
     /// Each site's members in the first prior.
-    BySite(Array2<f64>),
+    BySite(Array2<f64>, Transform),
 }
 
 impl Histogram {
@@ -119,14 +130,17 @@ impl Histogram {
         let mut values =
             Array2::from_shape_vec((cells.len(), field.members()), values).expect("whole rows");
         let domain = Domain { group: field.group, cells };
-        let regions = regions(&domain);
-        let histogram = if scale == Scale::Scores && sites_are_alike(values.view(), &regions) {
+        let (regions, has_places) = (regions(&domain), has_geometry(field.group));
+        let histogram = if scale != Scale::ScoresBySite
+            && has_places
+            && sites_are_alike(values.view(), &regions)
+        {
             let tables = by_region(values.view(), &regions, |_, value| Some(value));
             let tables: Vec<Table> = tables.into_par_iter().map(Table::of).collect();
             to_scores(&mut values, &tables, &regions, &domain, phase)?;
             Self::Pooled { tables, regions }
         } else {
-            let histogram = Self::BySite(values.clone());
+            let histogram = Self::BySite(values.clone(), scale.by_site());
             let rows = values.as_slice_mut().expect("rows").par_chunks_mut(field.members());
             rows.for_each(|row| Transform::NormalScore.forward(Bounds::default(), row));
             histogram
@@ -149,9 +163,9 @@ impl Histogram {
                 let table = &tables[regions[site] as usize];
                 members.iter_mut().for_each(|score| *score = table.value(*score));
             }
-            Self::BySite(first) => {
+            Self::BySite(first, transform) => {
                 let first = first.row(site).to_slice().expect("rows are contiguous");
-                Transform::NormalScore.inverse(Bounds::default(), first, members);
+                transform.inverse(Bounds::default(), first, members);
             }
         }
     }
@@ -167,7 +181,7 @@ impl Histogram {
                     );
                 }
             }
-            Self::BySite(first) => {
+            Self::BySite(first, _) => {
                 fitted
                     .put(format!("{prefix}/values"), Vector::F64(first.iter().copied().collect()));
             }
@@ -194,7 +208,7 @@ impl Histogram {
         }
         let values = fitted.f64s(&format!("{prefix}/values"))?.to_vec();
         match Array2::from_shape_vec((domain.len(), values.len() / domain.len().max(1)), values) {
-            Ok(first) => Ok(Some(Self::BySite(first))),
+            Ok(first) => Ok(Some(Self::BySite(first, scale.by_site()))),
             Err(_) => fail!(Damaged, "part {prefix} of the fitted model has the wrong length"),
         }
     }

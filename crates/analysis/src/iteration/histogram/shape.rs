@@ -3,11 +3,7 @@
 use assimilo_model::Result;
 use assimilo_numeric::special::mean_and_std;
 
-use crate::shared::field::{Field, Tile};
-
-/// The field is judged by this many runs of this many rows, evenly spread.
-const RUNS: usize = 32;
-const RUN_ROWS: usize = 32;
+use crate::shared::field::{Field, has_geometry};
 
 /// Fewer sites or members than these show no shape.
 const MIN_SITES: usize = 16;
@@ -30,19 +26,11 @@ pub(crate) enum Shape {
 impl Shape {
     /// On the scale of the field's transform. A group with no geometry counts as Gaussian.
     pub fn of(field: &Field) -> Result<Self> {
-        let (group, n, rows) = (field.group, field.members(), field.rows());
-        let placed =
-            group.grid().is_some() || group.coordinates().is_some() || group.graph().is_some();
-        if !placed || n < MIN_MEMBERS {
+        let n = field.members();
+        if !has_geometry(field.group) || n < MIN_MEMBERS {
             return Ok(Self::Gaussian);
         }
-        let (mut values, mut stored, mut tile) = (Vec::new(), Vec::new(), Tile::default());
-        for first in (0..rows).step_by(rows.div_ceil(RUNS).max(RUN_ROWS)) {
-            stored.resize(RUN_ROWS.min(rows - first) * n, 0.0);
-            field.read(first, &mut stored)?;
-            field.sort(first, &stored, &mut tile)?;
-            values.extend_from_slice(&tile.values);
-        }
+        let mut values = field.glimpse()?;
         if values.len() < MIN_SITES * n || !is_far_from_gaussian(&values, n) {
             return Ok(Self::Gaussian);
         }

@@ -8,6 +8,9 @@ const SPACING: f64 = 0.02;
 /// A value that has this share of the sample, such as a facies code or a cut-off, gets a flat step.
 const ATOM: f64 = 0.005;
 
+/// So does every value of a sample that has no more than this many.
+const MOST_CODES: usize = 64;
+
 /// Piecewise linear through knots that ascend in both.
 #[derive(Clone)]
 pub(in crate::iteration) struct Table {
@@ -21,10 +24,11 @@ impl Table {
         let count = sample.len() as f64;
         let score = |rank: f64| normal_quantile(rank.clamp(0.5, count - 0.5) / count);
         let (mut table, mut below) = (Self { scores: Vec::new(), values: Vec::new() }, 0.0);
-        let mut next_rank = 0.0;
+        let (mut next_rank, is_discrete) =
+            (0.0, sample.chunk_by(|a, b| a == b).count() <= MOST_CODES);
         for ties in sample.chunk_by(|a, b| a == b) {
             let (size, value) = (ties.len() as f64, ties[0]);
-            let ranks: &[f64] = if size > 1.0 && size >= ATOM * count {
+            let ranks: &[f64] = if is_discrete || size >= (ATOM * count).max(2.0) {
                 &[below, below + size]
             } else if below + size >= next_rank || below + size == count {
                 &[below + 0.5 * size]

@@ -5,7 +5,7 @@
 
 use assimilo_model::{Result, Sparse, sparse};
 use assimilo_numeric::dense;
-use assimilo_numeric::special::median;
+use assimilo_numeric::special::{median, smooth_step};
 use ndarray::{Array1, Array2, ArrayView2};
 
 use super::layering::Columns;
@@ -23,6 +23,10 @@ use crate::shared::step::Step;
 /// round-off.
 const ROUND_OFF: f64 = 1e-11;
 
+/// A problem is linear, or not at all, if its steps' unexplained share is this part of its members'.
+/// Linear problems show about 0.03, and waterfloods 0.8 or more.
+const LINEAR: [f64; 2] = [0.2, 0.4];
+
 /// What there is to learn from, besides the samples.
 pub(super) struct Lesson<'a> {
     pub step: &'a Step<'a>,
@@ -30,6 +34,8 @@ pub(super) struct Lesson<'a> {
     /// Of the samples' members, to all the data.
     pub responses: &'a Array2<f64>,
     pub secant: Option<Secant<'a>>,
+    /// Whether series may be fitted smoothly, or only by the sparse regression.
+    pub smoothly: bool,
     /// Whether each series may be put on a scale of its own. Not with a secant.
     pub warping: bool,
     /// Whether responses may read the contrasts between layers, which is not linear.
@@ -52,6 +58,13 @@ impl Secant<'_> {
         let usual = median(self.sizes.to_vec()) + 1e-12;
         self.sizes.iter().map(|size| (size + usual).sqrt().recip()).collect()
     }
+}
+
+/// How linear a problem is, from 0 to 1, given the shares that H leaves unexplained of the members'
+/// first step and of the members themselves. If all is linear, the step stays where H is known best,
+/// and what is missing from the model cancels.
+pub(super) fn linearity(of_steps: f64, of_members: f64) -> f64 {
+    1.0 - smooth_step(LINEAR, of_steps / (of_members + 1e-9))
 }
 
 /// Features in their own units, with their coefficients.

@@ -1,6 +1,6 @@
 //! Which learner gets which series.
 //!
-//! 1. A series with a location is fitted smoothly around it.
+//! 1. A series with a location is fitted smoothly around it, unless the locations mislead.
 //! 2. One that has none, or that its location does not explain, is fitted smoothly around the
 //!    features that it correlates with beyond chance.
 //! 3. Where that still leaves much, a sparse regression over all features is tried, which finds
@@ -17,7 +17,7 @@ use super::learn::{self, Features, Learner};
 use super::numbering::Numbering;
 use super::pyramid::Pyramid;
 use super::series::{self, NEGLIGIBLE_SHARE, NEGLIGIBLE_VARIANCE};
-use super::smooth::{self, Atlas, Place, Places, Task, Weighted, knob};
+use super::smooth::{self, Atlas, Place, Places, Task, Weighted};
 use super::warp::Warp;
 use crate::shared::field::Sample;
 use crate::shared::monitor::Phase;
@@ -28,12 +28,21 @@ const MIN_MEMBERS_FOR_WINDOWS: usize = 12;
 /// Up to this many parameters with no place are each offered to every series.
 const MOST_SCALARS: usize = 1000;
 
+/// The series, evenly spread, that check whether the locations mean anything.
+const CHECKED_SERIES: usize = 16;
+
 /// A location that leaves more than this share unexplained may be the wrong place to look.
 const LOCATION_IN_DOUBT: f64 = 0.3;
+
+/// A search that leaves less than this share has found what the series reads.
+const WELL_EXPLAINED: f64 = 0.003;
 
 /// A later fit replaces an earlier one only if it cuts the error to this share: its features were
 /// picked, so it is the more likely to flatter itself.
 const CLEARLY_BETTER: f64 = 0.7;
+
+/// The same for a smooth fit, of which only the place was picked.
+const BETTER: f64 = 0.9;
 
 /// A series is searched for by rows that leave no more than this share of any other, and by this
 /// many at most.
@@ -48,18 +57,33 @@ pub(super) fn learn(
     samples: &mut [Sample<f32>],
     pyramids: &[Pyramid],
 ) -> Result<Jacobian> {
+    let fits = fit(lesson, &[], samples, pyramids)?;
+    Jacobian::assemble(lesson, fits, samples, pyramids, &lesson.step.phase("fit the operator", 1))
+}
+
+/// Each series and its fit, but for the rows that are known or already `fitted`.
+pub(super) fn fit(
+    lesson: &Lesson,
+    fitted: &[(Vec<usize>, Fit)],
+    samples: &mut [Sample<f32>],
+    pyramids: &[Pyramid],
+) -> Result<Vec<(Vec<usize>, Fit)>> {
     let (data, n) = (lesson.step.data, lesson.step.members());
+    let mut done = data.known.clone();
+    fitted.iter().flat_map(|(rows, _)| rows).for_each(|&row| done[row] = true);
     let differs = |row: ndarray::ArrayView1<f64>, from: f64| row.iter().any(|&y| y != from);
     let varies = |row: usize| {
         differs(lesson.responses.row(row), lesson.responses[[row, 0]])
             || lesson.secant.as_ref().is_some_and(|secant| differs(secant.change.row(row), 0.0))
     };
-    let rows: Vec<_> = (0..data.len()).filter(|&row| !data.known[row] && varies(row)).collect();
+    let rows: Vec<_> = (0..data.len()).filter(|&row| !done[row] && varies(row)).collect();
     let phase = lesson.step.phase("fit the operator", rows.len());
     let centred = dense::centred(lesson.responses.view());
-    let smoothly = lesson.options.learner == Learner::Auto
+    let smoothly = lesson.smoothly
+        && lesson.options.learner == Learner::Auto
         && lesson.options.half_width.is_none()
         && n >= MIN_MEMBERS_FOR_WINDOWS
+        && samples.iter().any(|sample| !sample.std.is_empty())
         && !rows.is_empty();
     let (series, mut fits, open) = if smoothly {
         let series = series::find(data, &rows, centred.view());
@@ -72,30 +96,13 @@ pub(super) fn learn(
     };
     let chosen: Vec<_> = open.iter().map(|&at| &series[at][..]).collect();
     let sparse = fit_sparsely(lesson, &chosen, centred.view(), samples, pyramids, &phase)?;
-    if knob("SHOW", 0.0) > 0.0 {
-        let wins = open
-            .iter()
-            .zip(&sparse)
-            .filter(|(at, fit)| {
-                fits[**at]
-                    .as_ref()
-                    .is_none_or(|f: &Fit| fit.unexplained() < CLEARLY_BETTER * f.unexplained())
-            })
-            .count();
-        eprintln!(
-            "series {} sparse {} wins {wins} comps {}",
-            series.len(),
-            open.len(),
-            fits.iter().flatten().map(|f| f.components.len()).sum::<usize>()
-        );
-    }
-    open.into_iter().zip(sparse).for_each(|(at, fit)| offer(&mut fits[at], fit));
+    open.into_iter().zip(sparse).for_each(|(at, fit)| offer(&mut fits[at], fit, CLEARLY_BETTER));
     let fits = series.into_iter().zip(fits).filter_map(|(rows, fit)| Some((rows, fit?)));
-    Jacobian::assemble(lesson, fits.collect(), samples, pyramids, &phase)
+    Ok(fits.collect())
 }
 
-fn offer(held: &mut Option<Fit>, fit: Fit) {
-    if held.as_ref().is_none_or(|held| fit.unexplained() < CLEARLY_BETTER * held.unexplained()) {
+fn offer(held: &mut Option<Fit>, fit: Fit, margin: f64) {
+    if held.as_ref().is_none_or(|held| fit.unexplained() < margin * held.unexplained()) {
         *held = Some(fit);
     }
 }
@@ -111,7 +118,7 @@ fn fit_smoothly(
 ) -> Result<(Vec<Option<Fit>>, Vec<usize>)> {
     let (data, n) = (lesson.step.data, lesson.step.members() as f64);
     let numbering = Numbering::new(samples, pyramids);
-    let atlas = Atlas::new(&numbering, pyramids, lesson.layering && knob("LAYERING", 1.0) > 0.0);
+    let atlas = Atlas::new(&numbering, pyramids, lesson.layering);
     let (places, common) = (Places::new(&atlas, samples), atlas.common(samples, MOST_SCALARS));
     let learner =
         smooth::Learner { lesson, samples, pyramids, atlas: &atlas, common: &common, phase };
@@ -119,7 +126,7 @@ fn fit_smoothly(
     let attempt = |fits: &mut [Option<Fit>], chosen: &[usize], tasks: Vec<Task>| -> Result<()> {
         let fitted = if tasks.is_empty() { Vec::new() } else { learner.fit(&tasks)? };
         let fitted = chosen.iter().zip(fitted).filter_map(|(&at, fit)| Some((at, fit?)));
-        fitted.for_each(|(at, fit)| offer(&mut fits[at], fit));
+        fitted.for_each(|(at, fit)| offer(&mut fits[at], fit, BETTER));
         Ok(())
     };
     let tasks = |chosen: &[usize], own: &[Place], all: &[Place], anchors: Vec<Vec<usize>>| {
@@ -130,10 +137,15 @@ fn fit_smoothly(
     };
 
     let place = |at: usize| data.location(series[at][0]).map(|location| (at, places.at(location)));
-    let (located, mut all): (Vec<usize>, Vec<Place>) =
+    let (mut located, mut all): (Vec<usize>, Vec<Place>) =
         (0..series.len()).into_par_iter().filter_map(place).unzip();
     let anchors = all.iter().map(|place| places.features(place)).collect();
-    attempt(&mut fits, &located, tasks(&located, &all, &all, anchors))?;
+    let mut at_locations: Vec<Task> = tasks(&located, &all, &all, anchors);
+    let features = Features::new(samples, pyramids, false, phase)?;
+    if locations_mislead(&at_locations, &atlas, centred, &features, phase)? {
+        (located, all, at_locations) = Default::default();
+    }
+    attempt(&mut fits, &located, at_locations)?;
 
     // What a location leaves unexplained is worth a search only if it is larger than the errors.
     let in_doubt = |fit: &Fit| fit.unexplained() > LOCATION_IN_DOUBT && fit.squares > n;
@@ -141,18 +153,37 @@ fn fit_smoothly(
         Vec::from_iter((0..series.len()).filter(|&at| fits[at].as_ref().is_none_or(in_doubt)));
     if !open.is_empty() {
         let chosen: Vec<_> = open.iter().map(|&at| &series[at][..]).collect();
-        let found =
-            search(&chosen, centred, &Features::new(samples, pyramids, false, phase)?, phase)?;
+        let found = search(&chosen, centred, &features, phase)?;
+        drop(features);
         let own: Vec<_> = found.iter().map(|features| places.of_features(features)).collect();
         let unlocated = open.iter().zip(&own).filter(|(at, _)| located.binary_search(at).is_err());
         all.extend(unlocated.map(|(_, place)| place.clone()));
         let anchors = found.iter().map(|features| features.iter().map(|f| f.0).collect());
         attempt(&mut fits, &open, tasks(&open, &own, &all, anchors.collect()))?;
     }
-    open.retain(|&at| fits[at].as_ref().is_none_or(|fit| fit.unexplained() > knob("LEFT", 0.01)));
+    open.retain(|&at| fits[at].as_ref().is_none_or(|fit| fit.unexplained() > WELL_EXPLAINED));
     let left: usize = open.iter().map(|&at| series[at].len()).sum();
     phase.advance(series.iter().map(Vec::len).sum::<usize>() - left)?;
     Ok((fits, open))
+}
+
+/// Whether a sample of the series mostly point away from their locations, as they do if those are in
+/// other coordinates than the fields.
+fn locations_mislead(
+    tasks: &[Task],
+    atlas: &Atlas,
+    centred: ArrayView2<f64>,
+    features: &Features,
+    phase: &Phase,
+) -> Result<bool> {
+    let sample: Vec<_> =
+        tasks.iter().step_by(tasks.len().div_ceil(CHECKED_SERIES).max(1)).collect();
+    let found =
+        search(&Vec::from_iter(sample.iter().map(|task| task.rows)), centred, features, phase)?;
+    let verdicts =
+        sample.iter().zip(&found).filter_map(|(task, found)| atlas.agree(&task.windows, found));
+    let (agreeing, others): (Vec<bool>, Vec<bool>) = verdicts.partition(|&agrees| agrees);
+    Ok(others.len() > 2 * agreeing.len())
 }
 
 /// For each series, the features that its most telling rows point to, weighted by their odds.

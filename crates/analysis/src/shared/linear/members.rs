@@ -1,5 +1,7 @@
 //! The prior members in memory, for as long as something is being fitted to them.
 
+use std::borrow::Cow;
+
 use assimilo_model::Result;
 use assimilo_numeric::factor::Factor;
 use assimilo_numeric::memory::release_freed;
@@ -9,9 +11,10 @@ use super::earlier::Earlier;
 use super::learn::OperatorOptions;
 use super::model::Fields;
 use super::pyramid::Pyramid;
-use super::sensitivity::{Sensitivity, Warping};
+use super::sensitivity::Sensitivity;
 use crate::shared::field::{Field, Sample};
 use crate::shared::step::Step;
+use crate::shared::ties::{Tie, Ties};
 
 /// Fits one field's prior, in the field's own units, and says for the record what it chose. It
 /// is called for every field that has a site, whether the method updates that field or not, and is
@@ -50,17 +53,12 @@ impl<'a> Members<'a> {
     }
 
     pub fn fit_operator(&mut self, step: &Step, options: &OperatorOptions) -> Result<Sensitivity> {
-        let sensitivity =
-            Sensitivity::fit(step, &mut self.samples, &self.pyramids, options, Warping::Allowed)?;
+        let sensitivity = Sensitivity::fit(step, &mut self.samples, &self.pyramids, options)?;
         release_freed(self.values());
         Ok(sensitivity)
     }
 
-    pub fn into_prior(
-        mut self,
-        step: &Step,
-        fit: FitPrior,
-    ) -> Result<(Factor, Map<String, Value>)> {
+    pub fn into_prior(mut self, step: &Step, fit: FitPrior) -> Result<(Factor, Priors)> {
         let fitted = fit_priors(step, &self.samples, std::mem::take(&mut self.pyramids), fit);
         self.discard();
         fitted
@@ -83,22 +81,41 @@ pub(super) fn fields(samples: &[Sample<f32>]) -> Fields {
     domains.map(|domain| (domain.group.name().to_owned(), domain.cells.clone())).collect()
 }
 
-/// The prior of all fields, and what each one's fit chose.
+/// For the record: what each field's fit chose, and the ties between the fields.
+#[derive(Default)]
+pub(super) struct Priors {
+    pub choices: Map<String, Value>,
+    pub ties: Vec<Tie>,
+}
+
+/// The prior of all fields together.
 pub(super) fn fit_priors(
     step: &Step,
     samples: &[Sample<f32>],
     pyramids: Vec<Pyramid>,
     fit: FitPrior,
-) -> Result<(Factor, Map<String, Value>)> {
-    let (mut prior, mut choices) = (Factor::identity(0), Map::new());
-    let mut pyramids = pyramids.into_iter();
-    for (field, sample) in step.fields.iter().zip(samples) {
-        let pyramid = pyramids.next();
-        if sample.domain.len() > 0 {
-            let (factor, chosen) = fit(field, sample, pyramid)?;
-            prior.append(factor);
+) -> Result<(Factor, Priors)> {
+    let ties = Ties::find(samples, &step.phase("find the ties", 1))?;
+    let (mut parts, mut choices, mut pyramids) = (Vec::new(), Map::new(), pyramids.into_iter());
+    for (at, field) in step.fields.iter().enumerate() {
+        let own =
+            ties.as_ref().map_or(Cow::Borrowed(&samples[at]), |ties| ties.residuals(samples, at));
+        let pyramid = pyramids.next().filter(|_| own.domain.len() == samples[at].domain.len());
+        let mut factor = Factor::identity(0);
+        if own.domain.len() > 0 {
+            let chosen;
+            (factor, chosen) = fit(field, &own, pyramid)?;
             choices.insert(field.group.name().into(), chosen);
         }
+        parts.push((
+            factor,
+            ties.as_ref().map_or(Vec::new(), |ties| ties.sites_of(samples, at, &own.domain)),
+        ));
     }
-    Ok((prior, choices))
+    let Some(ties) = ties else {
+        let mut prior = Factor::identity(0);
+        parts.into_iter().for_each(|(factor, _)| prior.append(factor));
+        return Ok((prior, Priors { choices, ties: Vec::new() }));
+    };
+    Ok((ties.joint(samples, parts), Priors { choices, ties: ties.listed }))
 }

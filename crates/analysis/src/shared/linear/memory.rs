@@ -19,7 +19,7 @@ pub(crate) fn memory(size: Size, parents: usize) -> u64 {
     } else {
         factor + threads * 650 + n * value
     };
-    let phases = [7 * n + 400, 4 * n + factor + 300, factor + vectors + 150];
+    let phases = [7 * n + 500 + threads * 200, 4 * n + factor + 300, factor + vectors + 150];
     p * phases.into_iter().fold(0, u64::max) + dense + m * (48 * n + 20_000)
 }
 

@@ -11,6 +11,7 @@
 //! appendix F of Lunde (2025), "An ensemble information filter".
 
 mod budget;
+mod carried;
 mod earlier;
 mod errors;
 mod increments;
@@ -31,6 +32,7 @@ mod sensitivity;
 mod series;
 mod smooth;
 mod solve;
+mod turn;
 mod warp;
 
 use assimilo_model::Result;
@@ -45,9 +47,10 @@ pub(crate) use self::memory::{iteration_memory, memory};
 pub use self::model::LinearModel;
 use self::outcome::Outcome;
 pub(crate) use self::pyramid::{LAYER_AXIS, Pyramid};
-pub(crate) use self::sensitivity::{Sensitivity, Warping};
+pub(crate) use self::sensitivity::Sensitivity;
 pub use self::solve::Route;
 use self::solve::System;
+pub(crate) use self::turn::Turn;
 use crate::shared::step::{Step, Update};
 
 /// What a method chooses, besides its prior.
@@ -68,7 +71,7 @@ pub(crate) fn update<'a>(
     let mut members = Members::load(step, earlier.as_ref(), choices.operator)?;
     let fields = members.fields();
 
-    let Sensitivity { operator, errors, responses, notes } =
+    let Sensitivity { operator, errors, responses, notes, .. } =
         members.fit_operator(step, choices.operator)?;
     let (system, priors) = match earlier {
         None => {

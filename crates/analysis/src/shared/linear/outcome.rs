@@ -1,9 +1,10 @@
 //! What an update leaves for the record and for the next MDA step.
 
 use ndarray::Array1;
-use serde_json::{Map, Value, json};
+use serde_json::json;
 
 use super::increments::Solved;
+use super::members::Priors;
 use super::model::{Fields, LinearModel, Rows};
 use super::sensitivity::Notes;
 use super::solve::System;
@@ -13,7 +14,7 @@ pub(super) struct Outcome {
     pub fields: Fields,
     pub system: System,
     /// What each field's prior chose; empty where the prior was carried over.
-    pub priors: Map<String, Value>,
+    pub priors: Priors,
     pub notes: Notes,
     pub solved: Solved,
     /// Their mean over the members, for this step's rows.
@@ -25,7 +26,8 @@ impl Outcome {
     pub fn into_update<'a>(self, step: &Step, method: &str) -> Update<'a> {
         let Self { fields, system, priors, notes, solved, innovations } = self;
         let details = json!({
-            "priors": priors,
+            "priors": priors.choices,
+            "ties": priors.ties,
             "prior_carried": step.number > 1,
             "operator": notes.details,
             "solver": {"route": solved.route, "iterations": solved.iterations},
@@ -36,7 +38,7 @@ impl Outcome {
             explained: notes.explained,
         };
         let mut fitted = LinearModel { fields, system, rows }.save(method);
-        notes.budget.into_iter().for_each(|budget| budget.save(&mut fitted));
+        fitted.vectors.extend(notes.fitted.vectors);
         Update { fields: solved.updates, details, warnings: notes.warnings, fitted }
     }
 }

@@ -65,6 +65,17 @@ struct Scratch {
 }
 
 impl Reading {
+    /// The linear rows' values in the samples' members.
+    pub fn values(&self, samples: &[Sample<f32>], phase: &Phase) -> Result<Array2<f64>> {
+        let members: Vec<_> = samples.iter().map(|sample| &sample.anomalies).collect();
+        let changes = self.changes(Move::from_mean(samples, &members), phase)?.linear;
+        let mut x = vec![Lanes::ZERO; self.linear.features()];
+        Blend { samples, parts: &[], absolute: true }.write(0..1, &mut x);
+        let mut of_mean = Array2::zeros((self.linear.rows(), 1));
+        read(&self.linear, &mut x, of_mean.view_mut());
+        Ok(changes + of_mean)
+    }
+
     pub fn changes(&self, step: Move, phase: &Phase) -> Result<Changes> {
         let n = step.to.first().map_or(0, |members| members.ncols());
         let mut linear = Array2::zeros((self.linear.rows(), n));

@@ -1,13 +1,15 @@
 //! How the responses depend on the sites: H, known or learned, and what it leaves unexplained.
 
-use assimilo_model::Result;
+use assimilo_model::{Fitted, Result};
 use ndarray::Array2;
 use serde_json::json;
 
 use super::budget::Budget;
+use super::carried::{self, Carried};
 use super::errors::Errors;
 use super::jacobian::{Jacobian, Lesson};
 use super::learn::{self, Learner, OperatorOptions};
+use super::numbering::Numbering;
 use super::operator::Operator;
 use super::pyramid::Pyramid;
 use super::{learning, warp};
@@ -26,14 +28,9 @@ pub(crate) struct Sensitivity {
     pub errors: Errors,
     /// The members' responses, on the scales that H is for.
     pub responses: Array2<f64>,
+    /// From 0 to 1. Where it is low, the residuals come from curvature.
+    pub linearity: f64,
     pub notes: Notes,
-}
-
-/// Whether each series of responses may be put on a scale on which it is more nearly linear.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Warping {
-    Allowed,
-    None,
 }
 
 /// What the fit says besides.
@@ -41,7 +38,7 @@ pub(crate) struct Notes {
     /// The share of each response's variance that H explains, out of sample.
     pub explained: Vec<f64>,
     /// For the next MDA step.
-    pub(super) budget: Option<Budget>,
+    pub fitted: Fitted,
     /// For the record.
     pub details: serde_json::Value,
     pub warnings: Vec<String>,
@@ -66,20 +63,38 @@ impl Sensitivity {
         samples: &mut [Sample<f32>],
         pyramids: &[Pyramid],
         options: &OperatorOptions,
-        warping: Warping,
     ) -> Result<Self> {
-        let (data, warping) = (step.data, warping == Warping::Allowed);
+        let (data, smoothly) = (step.data, !Budget::began_sparsely(step));
         let responses = &data.responses;
-        let lesson = Lesson { step, options, responses, secant: None, warping, layering: false };
-        let jacobian = learning::learn(&lesson, samples, pyramids)?;
-        let (inflation, budget) = Budget::spend(step, jacobian.residuals.view());
-        let inflation = inflation.powf(super::smooth::knob("INFL", 1.0));
+        let lesson = Lesson {
+            step,
+            options,
+            responses,
+            secant: None,
+            smoothly,
+            warping: true,
+            layering: false,
+        };
+        let phase = step.phase("fit the operator", 1);
+        let mut carried = Carried::load(step, &Numbering::new(samples, pyramids), samples, &phase)?;
+        let fresh = learning::fit(&lesson, &carried.fits, samples, pyramids)?;
+        let mut fits = std::mem::take(&mut carried.fits);
+        fits.extend(fresh);
+        let mut fitted = match smoothly && step.inflation > 1.0 {
+            true => {
+                carried::save(step, &fits, &Numbering::new(samples, pyramids), samples, &phase)?
+            }
+            false => Fitted::default(),
+        };
+        let jacobian = Jacobian::assemble(&lesson, fits, samples, pyramids, &phase)?;
+        let (inflation, budget) = Budget::spend(step, &jacobian, &carried);
+        budget.save(step, &mut fitted);
         let (errors, shrinkage) = Errors::new(&data.noise, jacobian.residuals.view(), inflation);
-        let mut notes =
-            Notes { budget: Some(budget), ..Notes::new(step, &jacobian, options, shrinkage) };
+        let mut notes = Notes { fitted, ..Notes::new(step, &jacobian, options, shrinkage) };
         notes.details["residual_inflation"] = inflation.into();
         let responses = warp::warped(&jacobian.warps, data, responses.view());
-        Ok(Self { operator: jacobian.operator(), errors, responses, notes })
+        let linearity = budget.linearity;
+        Ok(Self { operator: jacobian.operator(), errors, responses, linearity, notes })
     }
 }
 
@@ -113,14 +128,14 @@ impl Notes {
                 "H was learned from {n} members, too few to check it; send the operator, or use more members"
             ))
         } else {
-            (mean_explained < NEXT_TO_NOTHING).then(|| {
+            (mean_explained < NEXT_TO_NOTHING && step.number == 1).then(|| {
                 let percent = 100.0 * mean_explained;
                 format!("H explains only {percent:.0}% of the responses' variance, so the members hardly move; {advice}")
             })
         };
         Self {
             explained: explained.clone(),
-            budget: None,
+            fitted: Fitted::default(),
             details,
             warnings: warning.into_iter().collect(),
         }

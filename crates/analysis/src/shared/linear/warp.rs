@@ -3,9 +3,11 @@
 //! Rates and pressure drops are products of the rock's properties, so their logarithms are sums.
 //! The family is the shifted logarithm of Box and Cox (1964), "An analysis of transformations".
 
+use assimilo_model::{Fitted, Result};
 use ndarray::{Array2, ArrayView1, ArrayView2, Axis};
 
 use crate::shared::data::Data;
+use crate::shared::kept_rows;
 
 /// The strengths that are tried, either way: the responses' mean distance from their edge, over
 /// that of the logarithm's pole.
@@ -59,6 +61,22 @@ pub(super) fn warped(warps: &[Warp], data: &Data, responses: ArrayView2<f64>) ->
         row.mapv_inplace(|response| warp.apply(response, datum));
     }
     warped
+}
+
+/// An edge and the distance to a pole are both lengths, and so change units as the rows do.
+pub(super) fn save(name: &str, warps: &[Warp], data: &Data, fitted: &mut Fitted) {
+    let length =
+        |(row, part): (usize, usize)| [warps[row].edge, warps[row].curvature.recip()][part];
+    kept_rows::save(name, &Array2::from_shape_fn((warps.len(), 2), length), data, fitted);
+}
+
+/// A row that was not kept has no warp.
+pub(super) fn load(name: &str, data: &Data, fitted: &Fitted) -> Result<Vec<Warp>> {
+    let warp = |row: ArrayView1<f64>| match row[0].is_nan() {
+        true => Warp::default(),
+        false => Warp { edge: row[0], curvature: row[1].recip() },
+    };
+    Ok(kept_rows::load(name, data, fitted)?.rows().into_iter().map(warp).collect())
 }
 
 /// The warps under which a series' responses are best predicted, given a map from responses to

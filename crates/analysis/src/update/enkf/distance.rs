@@ -36,6 +36,42 @@ pub(super) fn unplaced_warning(data: &Data) -> Option<String> {
     Some(format!("{count} observations, such as {first}, have no location and were not localised"))
 }
 
+/// Of observations that lie too far outside every updated field's bounding box, as when they are in
+/// map coordinates and the grid starts at 0.
+pub(super) fn unreached_warning(step: &Step, half_widths: Place) -> Option<String> {
+    let corners = |group: &Group| {
+        let mut corners = [[f64::MAX; MAX_AXES], [f64::MIN; MAX_AXES]];
+        for cells in group.active_cells().chunks(1 << 12) {
+            let points = Points::of(group, cells)?;
+            for ((_, axis), &x) in points.positions.indexed_iter() {
+                // Nothing lies outside an axis that wraps around.
+                let reach = if points.periods[axis].is_some() { f64::INFINITY } else { 0.0 };
+                corners[0][axis] = corners[0][axis].min(x - reach);
+                corners[1][axis] = corners[1][axis].max(x + reach);
+            }
+        }
+        Some(corners)
+    };
+    let fields = step.fields.iter().filter(|field| field.updated);
+    let boxes: Vec<_> = fields.filter_map(|field| corners(field.group)).collect();
+    let is_outside = |row: &usize| {
+        let Some(place) = step.data.location(*row) else { return false };
+        boxes.iter().all(|[low, high]| {
+            let axes = place.iter().enumerate().filter(|(axis, _)| low[*axis] <= high[*axis]);
+            let gaps = axes
+                .map(|(axis, x)| (low[axis] - x).max(x - high[axis]).max(0.0) / half_widths[axis]);
+            gaps.map(|gap| gap * gap).sum::<f64>() >= 4.0
+        })
+    };
+    let mut outside = (0..step.data.len()).filter(is_outside);
+    let (first, count) = (step.data.label(outside.next()?), 1 + outside.count());
+    Some(format!(
+        "{count} observations, such as {first}, reach no cell, since they lie more than twice \
+         half_width outside every field; give the grid an origin and a rotation, or the locations in \
+         its coordinates"
+    ))
+}
+
 impl<'a> Distance<'a> {
     pub fn for_fields(
         system: &Arc<System>,

@@ -9,11 +9,11 @@
 //! ```
 //!
 //! where G is the members' own sensitivity. Localisation tapers K. It also takes x - x0 out of the
-//! members' span, so b is then found cell by cell, from the diagonals of P and C.
+//! members' span, so P C^-1 is then taken for a number: the share of the responses' variance that is left.
 
 use assimilo_model::{Error, Fault, Result, Vector};
 use assimilo_numeric::dense;
-use assimilo_numeric::special::median;
+use assimilo_numeric::special::{median, smooth_step};
 use ndarray::{Array2, ArrayView2, Axis, concatenate};
 
 use super::Enkf;
@@ -24,8 +24,12 @@ use crate::shared::step::{Algorithm, RowUpdate, Step, Update};
 
 const DAMPING: &str = "iteration/damping";
 
-/// The paper's factor on the damping, down after a step that helped and up after one that did not.
-const FACTOR: f64 = 10.0;
+/// The factors on the damping after a step that helped, and after one that did not.
+const DOWN: f64 = 3.0;
+const UP: f64 = 10.0;
+
+/// A step has gained, or stalled, if it multiplied the misfit by these.
+const STALLED: [f64; 2] = [0.8, 0.95];
 
 /// Directions of the first prior with less than this share of the largest variance are round-off.
 const ROUND_OFF: f64 = 1e-10;
@@ -36,17 +40,23 @@ pub(super) fn iterate<'a>(options: &Enkf, step: &Step, round: &mut Round) -> Res
     round.settle();
     let data = step.data;
     let misfit = median(data.misfits(data.responses.view()));
-    let damping = match &round.last {
-        None => 0.5 * misfit,
+    let (damping, trend) = match &round.last {
+        None => ((misfit - 1.0).max(0.0).sqrt(), misfit.sqrt().recip()),
         Some(last) => {
+            let trend = misfit / median(data.misfits(last.responses_from.view()));
             let accepted = last.accepted.iter().sum::<f64>() / last.accepted.len() as f64;
-            last.numbers(DAMPING, 1)?[0] * FACTOR.powf(1.0 - 2.0 * accepted)
+            // A tapered gain has no point of rest, so once it stops gaining it must be held still.
+            let is_tapered = options.localization.is_some();
+            let helped =
+                accepted * if is_tapered { 1.0 - smooth_step(STALLED, trend) } else { 1.0 };
+            let before = last.numbers(DAMPING, 1)?[0];
+            ((before / DOWN).powf(helped) * (UP * (1.0 + before)).powf(1.0 - helped), trend)
         }
     };
     let pull = (1.0 + damping).recip();
     let back = match options.localization.is_none() && round.last.is_some() {
         true => Back::in_span(round)?,
-        false => Back::ByRow,
+        false => Back::Share(variance_left(data, round)),
     };
     let mut innovations = data.innovations();
     if let Some(LastStep { first_responses, .. }) = &round.last {
@@ -57,7 +67,8 @@ pub(super) fn iterate<'a>(options: &Enkf, step: &Step, round: &mut Round) -> Res
     let mut update = options.update(&inner)?;
     let next = round.advance(step, &update.fields, &|origin, base| back.of(origin, base) * pull)?;
 
-    let expected_misfit = expected_misfit(options, data, &damped)?;
+    // The members' own sensitivity flatters them, so expect no faster a fall than the last.
+    let expected_misfit = expected_misfit(options, data, &damped)?.max(misfit * trend.min(1.0));
     let outlook = Outlook { expected_misfit, damping, room: 1.0 - expected_misfit / misfit };
     update.fitted.put(DAMPING, Vector::F64(vec![damping]));
     let Update { details, warnings, fitted, .. } = update;
@@ -72,14 +83,19 @@ fn expected_misfit(options: &Enkf, data: &Data, damped: &Data) -> Result<f64> {
     Ok(median(data.misfits(responses.view())))
 }
 
+fn variance_left(data: &Data, round: &Round) -> f64 {
+    let Some(last) = &round.last else { return 1.0 };
+    let [now, first] =
+        [&data.responses, &last.first_responses].map(|y| y.var_axis(Axis(1), 0.0).sum());
+    (now / first).min(1.0)
+}
+
 /// Finds b for rows of the parameters, and G b for rows of the responses.
 enum Back {
-    ByRow,
+    /// b is this share of x - x0.
+    Share(f64),
     /// b is the members' anomalies times `left` times `right`.
-    InSpan {
-        left: Array2<f64>,
-        right: Array2<f64>,
-    },
+    InSpan { left: Array2<f64>, right: Array2<f64> },
 }
 
 impl Back {
@@ -129,11 +145,7 @@ impl Back {
                 let along = dense::product(dense::centred(now).view(), left.view());
                 dense::product(along.view(), right.view())
             }
-            Self::ByRow => {
-                let left = now.var_axis(Axis(1), 0.0) / first.var_axis(Axis(1), 0.0);
-                // `min` also turns the NaN of a row that never varied into 1.
-                (&now - &first) * left.mapv(|share| share.min(1.0)).insert_axis(Axis(1))
-            }
+            Self::Share(share) => (&now - &first) * *share,
         }
     }
 }

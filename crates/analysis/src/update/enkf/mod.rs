@@ -181,8 +181,10 @@ impl Algorithm for Enkf {
             }
             Some(Localization::Distance { half_width, stretch }) => {
                 let width = |axis| half_width * stretch.get(axis).unwrap_or(&1.0);
+                let half_widths = std::array::from_fn(width);
                 update.warnings.extend(distance::unplaced_warning(step.data));
-                Distance::for_fields(&system, std::array::from_fn(width), step)?
+                update.warnings.extend(distance::unreached_warning(step, half_widths));
+                Distance::for_fields(&system, half_widths, step)?
             }
         };
         update.fields = rows.into_iter().map(|rows| Some(finish.after(rows))).collect();

@@ -38,7 +38,7 @@ pub(super) fn exact(step: &Step, sampler: &Sampler, whole: &Window) -> Result<Ar
 /// Eq. (18) with B = I - K H, which meets eq. (19) with K's image of the perturbations as noise.
 pub(super) fn perturbed(step: &Step, sampler: &Sampler) -> Result<Array2<f64>> {
     let phase = step.phase("move the members", step.members());
-    let (innovations, tolerance) = (step.data.innovations(), sampler.options.tolerance);
+    let (innovations, tolerance) = (&sampler.state.innovations, sampler.options.tolerance);
     each(sampler, |member, out| {
         let (theta, innovation) = (sampler.theta(member, &phase)?, innovations.column(member));
         let change = sampler.gain.apply(&theta, &innovation.to_vec(), tolerance, &phase)?;

@@ -23,6 +23,7 @@ mod state;
 #[cfg(test)]
 mod tests;
 mod theta;
+mod tied;
 mod transport;
 mod window;
 
@@ -86,13 +87,18 @@ impl Algorithm for ModelBased {
             }
             _ => members::perturbed(step, &sampler),
         }?;
-        let details = details(&state, &plan, &regressions, operator);
+        let mut details = details(&state, &plan, &regressions, operator);
         warnings.extend(cautions(&state, &plan));
-        let State { parts, members, response, .. } = state;
+        let State { parts, members, response, tied, fitted, .. } = state;
         drop(members);
-        let fields =
-            parts.into_iter().map(|part| increments(part, &response.scale, &changes)).collect();
-        Ok(Update { fields, details, warnings, ..Default::default() })
+        details["ties"] = json!(tied.as_ref().map_or(&[][..], |tied| &tied.listed));
+        let fields = match tied {
+            Some(tied) => tied.increments(step, &response.scale, &changes),
+            None => {
+                parts.into_iter().map(|part| increments(part, &response.scale, &changes)).collect()
+            }
+        };
+        Ok(Update { fields, details, warnings, fitted })
     }
 }
 

@@ -76,7 +76,9 @@ pub(super) fn plan(state: &State, options: &ModelBased, phase: &Phase) -> Result
     let mut plan =
         Plan { route: Route::Perturbed, whole: None, estimates: Estimates::default(), cut: 0 };
     let planned = allowed(MemberUpdate::Exact) || state.len() <= SITES_ALWAYS_PLANNED;
-    if !planned && !allowed(MemberUpdate::Blocks) {
+    // The transport sees only the members' mean response.
+    let needs_own = state.is_curved && options.update == MemberUpdate::Auto;
+    if needs_own || !planned && !allowed(MemberUpdate::Blocks) {
         return Ok(plan);
     }
     let asked = matches!(options.update, MemberUpdate::Exact | MemberUpdate::Blocks);

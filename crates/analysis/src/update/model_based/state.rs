@@ -2,16 +2,16 @@
 
 use std::ops::Range;
 
-use assimilo_model::{Domain, Result};
+use assimilo_model::{Domain, Fitted, Result};
 use ndarray::{Array1, Array2, Axis, s};
 use serde_json::Value;
 
 use super::ModelBased;
 use super::neighbourhood::Neighbourhoods;
 use super::response::Response;
+use super::tied::Tied;
 use crate::shared::field::Sample;
-use crate::shared::linear::{OperatorOptions, Sensitivity, Warping};
-use crate::shared::monitor::Phase;
+use crate::shared::linear::Sensitivity;
 use crate::shared::noise::Noise;
 use crate::shared::scale::pooled_scales;
 use crate::shared::step::Step;
@@ -36,8 +36,16 @@ pub(super) struct State<'a> {
     pub response: Response,
     /// The observations less the members' mean response, which is y where the state has mean 0.
     pub misfit: Array1<f64>,
+    /// Whether an MDA schedule has curved responses to fit, which each member must do by its own.
+    pub is_curved: bool,
+    /// On the scales that H is for.
+    pub innovations: Array2<f64>,
     /// The covariance of the errors.
     pub noise: &'a Noise,
+    /// If there are ties, the state's sites are their residuals.
+    pub tied: Option<Tied>,
+    /// For the next MDA step.
+    pub fitted: Fitted,
 }
 
 impl<'a> State<'a> {
@@ -47,9 +55,20 @@ impl<'a> State<'a> {
         let phase = step.phase("read the prior", step.fields.iter().map(|f| f.rows()).sum());
         let samples: Vec<Sample<f64>> =
             step.fields.iter().map(|field| field.load(&phase)).collect::<Result<_>>()?;
-        let mut sensitivity = sensitivity(step, &samples, &options.operator, &phase)?;
+        let mut single = single(&samples);
+        let pyramids = Sensitivity::pyramids(step, &single, &options.operator, &phase)?;
+        let mut sensitivity = Sensitivity::fit(step, &mut single, &pyramids, &options.operator)?;
         let notes = &mut sensitivity.notes;
         let (details, warnings) = (notes.details.take(), notes.warnings.split_off(0));
+        let fitted = std::mem::take(&mut notes.fitted);
+        let misfit = &data.values - sensitivity.responses.sum_axis(Axis(1)) / n as f64;
+        let innovations = data.innovations_of(sensitivity.responses.view());
+        let is_curved = step.inflation > 1.0 && sensitivity.linearity < 0.5;
+        let (tied, samples) = match Tied::find(&single, &phase)? {
+            Some((tied, residuals)) => (Some(tied), residuals),
+            None => (None, samples),
+        };
+        drop((single, pyramids));
 
         let sites = samples.iter().map(|sample| sample.domain.len()).sum();
         let (mut members, mut scale) = (Array2::zeros((sites, n)), Vec::with_capacity(sites));
@@ -69,10 +88,21 @@ impl<'a> State<'a> {
             let regions = domain.regions().unwrap_or_else(|| vec![0; domain.len()]);
             parts.push(Part { domain, updated: field.updated, sites, regions });
         }
-        let response = Response::new(sensitivity, scale);
+        let mut response = Response::new(sensitivity, scale);
+        tied.iter().for_each(|tied| tied.connect(&mut response));
         (0..response.latent.cols()).for_each(|latent| neighbourhoods.push(latent, &[], 0));
-        let misfit = &data.values - data.responses.sum_axis(Axis(1)) / n as f64;
-        let state = Self { parts, members, neighbourhoods, response, misfit, noise: &data.noise };
+        let state = Self {
+            parts,
+            members,
+            neighbourhoods,
+            response,
+            misfit,
+            is_curved,
+            innovations,
+            noise: &data.noise,
+            tied,
+            fitted,
+        };
         Ok((state, details, warnings))
     }
 
@@ -93,19 +123,11 @@ impl<'a> State<'a> {
     }
 }
 
-/// H is learned in single precision.
-fn sensitivity(
-    step: &Step,
-    samples: &[Sample<f64>],
-    options: &OperatorOptions,
-    phase: &Phase,
-) -> Result<Sensitivity> {
-    let mut single: Vec<_> = (samples.iter())
-        .map(|Sample { domain, mean, std, anomalies }| {
-            let anomalies = anomalies.mapv(|z| z as f32);
-            Sample { domain: domain.clone(), mean: mean.clone(), std: std.clone(), anomalies }
-        })
-        .collect();
-    let pyramids = Sensitivity::pyramids(step, &single, options, phase)?;
-    Sensitivity::fit(step, &mut single, &pyramids, options, Warping::None)
+/// H and the ties are found in single precision.
+fn single<'a>(samples: &[Sample<'a, f64>]) -> Vec<Sample<'a, f32>> {
+    let copy = |Sample { domain, mean, std, anomalies }: &Sample<'a, f64>| {
+        let anomalies = anomalies.mapv(|z| z as f32);
+        Sample { domain: domain.clone(), mean: mean.clone(), std: std.clone(), anomalies }
+    };
+    samples.iter().map(copy).collect()
 }

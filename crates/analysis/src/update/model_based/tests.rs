@@ -48,7 +48,20 @@ fn state<'a>(group: &'a Group, noise: &'a Noise, n: usize) -> State<'a> {
     let part = Part { domain, updated: true, sites: 0..p, regions: vec![0; p] };
     let (averages, latent) = (Sparse::zero((0, p)), Sparse::zero((m, 0)));
     let response = Response { averages, rows: operator, scale: vec![1.0; p], latent };
-    State { parts: vec![part], members, neighbourhoods, response, misfit, noise }
+    let (is_curved, innovations, tied, fitted) = Default::default();
+    let parts = vec![part];
+    State {
+        parts,
+        members,
+        neighbourhoods,
+        response,
+        misfit,
+        is_curved,
+        innovations,
+        noise,
+        tied,
+        fitted,
+    }
 }
 
 fn readers(state: &State) -> Readers {

@@ -6,18 +6,14 @@
 //! errors measure it, and it is 0 for a linear problem. Their covariance also goes into N, so that
 //! the combinations of data that are predicted worst are trusted least.
 
-use assimilo_numeric::special::{median, smooth_step};
+use assimilo_numeric::special::median;
 use ndarray::{Array2, Axis};
 
 use super::kept::Kept;
 use crate::shared::data::Data;
 use crate::shared::linear::errors::Errors;
-use crate::shared::linear::jacobian::{Jacobian, Lesson};
-use crate::shared::linear::smooth::knob;
+use crate::shared::linear::jacobian::{Jacobian, Lesson, linearity};
 use crate::shared::round::Outlook;
-
-/// A problem is linear, or not at all, if its steps' unexplained share is this part of its members'.
-const LINEAR: [f64; 2] = [0.2, 0.4];
 
 pub(super) struct Damping {
     pub lambda: f64,
@@ -43,17 +39,14 @@ impl Damping {
                 let rows = array.rows().into_iter().zip(&data.known).filter(|(_, k)| **k == known);
                 rows.map(|(row, _)| row.dot(&row)).sum()
             };
-            let (of_steps, of_members) = (
+            let seen = linearity(
                 squares(errors) / (squares(&secant.change) + 1e-300),
                 squares(&jacobian.residuals) / (squares(&spread) + 1e-300),
             );
-            if knob("SHOW", 0.0) > 0.0 && !known {
-                eprintln!("steps {of_steps:.4} members {of_members:.4}");
-            }
-            let seen = 1.0 - smooth_step(LINEAR, of_steps / (of_members + 1e-9));
-            seen.min(kept.linearity[usize::from(known)])
+            // Later steps are too short to bend, and a converged one is all round-off.
+            if lesson.step.number == 2 { seen } else { kept.linearity[usize::from(known)] }
         });
-        Self { lambda: knob("CL", 1.0) * median(per_length.collect()), linearity, is_first: false }
+        Self { lambda: median(per_length.collect()), linearity, is_first: false }
     }
 
     pub fn pull(&self) -> f64 {
@@ -67,7 +60,7 @@ impl Damping {
             row *= self.linearity[usize::from(known)].sqrt();
         }
         if let Some(missed) = &jacobian.step_residuals {
-            residuals.scaled_add((knob("U", 1.0) * self.pull()).sqrt(), missed);
+            residuals.scaled_add(self.pull().sqrt(), missed);
         }
         let (errors, shrinkage) = Errors::new(&data.noise, residuals.view(), 1.0);
         (errors.scaled(1.0 + self.lambda), shrinkage)

@@ -3,8 +3,9 @@
 use assimilo_model::{Fitted, Result, Vector};
 use ndarray::{Array2, Axis, Zip};
 
+use crate::shared::kept_rows;
 use crate::shared::linear::warp::{self, Warp};
-use crate::shared::round::{Round, save_rows};
+use crate::shared::round::Round;
 use crate::shared::step::Step;
 
 const WARPS: &str = "iteration/warps";
@@ -34,12 +35,9 @@ impl Kept {
             let offsets = Array2::zeros(undone.dim());
             return Ok(Self { warps, undone, offsets, sizes: Vec::new(), linearity: [1.0; 2] });
         };
-        let warp = |row: ndarray::ArrayView1<f64>| match row[0].is_nan() {
-            true => Warp::default(),
-            false => Warp { edge: row[0], curvature: row[1].recip() },
-        };
-        let warps: Vec<_> = last.rows(WARPS, data)?.rows().into_iter().map(warp).collect();
-        let of_members = |name| Ok(last.rows(name, data)?.select(Axis(1), &last.columns));
+        let warps = warp::load(WARPS, data, last.fitted)?;
+        let of_members =
+            |name| Ok(kept_rows::load(name, data, last.fitted)?.select(Axis(1), &last.columns));
         let (before, offsets): (Array2<f64>, Array2<f64>) =
             (of_members(UNDONE)?, of_members(OFFSETS)?);
         let mut undone = warp::warped(&warps, data, last.responses_to.view()) - &offsets;
@@ -60,14 +58,9 @@ impl Kept {
     }
 
     pub fn save(self, step: &Step, fitted: &mut Fitted) {
-        // Both are lengths, and so go back to the data's own units as the other rows do.
-        let lengths = |(row, part): (usize, usize)| {
-            let Warp { edge, curvature } = self.warps[row];
-            [edge, curvature.recip()][part]
-        };
-        save_rows(WARPS, &Array2::from_shape_fn((self.warps.len(), 2), lengths), step.data, fitted);
-        save_rows(UNDONE, &self.undone, step.data, fitted);
-        save_rows(OFFSETS, &self.offsets, step.data, fitted);
+        warp::save(WARPS, &self.warps, step.data, fitted);
+        kept_rows::save(UNDONE, &self.undone, step.data, fitted);
+        kept_rows::save(OFFSETS, &self.offsets, step.data, fitted);
         fitted.put(SIZES, Vector::F64(self.sizes));
         fitted.put(LINEARITY, Vector::F64(self.linearity.to_vec()));
     }

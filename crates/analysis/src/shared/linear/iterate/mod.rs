@@ -21,7 +21,7 @@ mod kept;
 use assimilo_model::Result;
 use assimilo_numeric::factor::Factor;
 use assimilo_numeric::lanes::{Lanes, WIDTH};
-use ndarray::{Array1, Array2, ArrayView2, Axis};
+use ndarray::{Array2, ArrayView2, Axis};
 use rayon::prelude::*;
 
 use self::damping::Damping;
@@ -66,7 +66,7 @@ pub(crate) fn iterate<'a>(
     });
     let (options, responses, warping) = (choices.operator, &kept.undone, secant.is_none());
     let layering = choices.route == Route::Auto;
-    let lesson = Lesson { step, options, responses, secant, warping, layering };
+    let lesson = Lesson { step, options, responses, secant, smoothly: true, warping, layering };
     let mut jacobian = learning::learn(&lesson, origin, &pyramids)?;
     let damping = Damping::new(&lesson, &jacobian, &kept);
     if !warping {
@@ -151,12 +151,14 @@ impl Task<'_> {
 /// The squared length of each member's move, in the prior's metric.
 fn sizes(prior: &Factor, samples: &[Sample<f32>], parts: &[(f64, &[&Array2<f32>])]) -> Vec<f64> {
     let (change, n) = (Blend { samples, parts, absolute: false }, samples[0].anomalies.ncols());
-    let mut sizes = Array1::zeros(n).to_vec();
+    // Where a tie is exact, single precision's round-off would pass for a long way.
+    let least: Vec<f64> = samples.iter().flat_map(|s| &s.std).map(|std| 1e-6 * std * std).collect();
+    let mut sizes = vec![0.0; n];
     let blocks = sizes.chunks_mut(WIDTH).enumerate().par_bridge();
     blocks.for_each_init(Vec::new, |x, (at, sizes)| {
         x.resize(prior.len(), Lanes::ZERO);
         change.write(at * WIDTH..at * WIDTH + sizes.len(), x);
-        sizes.iter_mut().zip(prior.squared_lengths(x).0).for_each(|(to, size)| *to = size);
+        sizes.iter_mut().zip(prior.squared_lengths(x, &least).0).for_each(|(to, size)| *to = size);
     });
     sizes
 }

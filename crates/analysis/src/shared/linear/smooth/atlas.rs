@@ -10,8 +10,11 @@ use crate::shared::field::Sample;
 use crate::shared::linear::numbering::Numbering;
 use crate::shared::linear::pyramid::Pyramid;
 
-/// A window with more features than this has too many for the members to tell apart.
+/// A window keeps no more than this many features, the heaviest.
 const WIDEST: usize = 256;
+
+/// A feature that reads more sites than this stands for its middle alone.
+const MOST_SITES: usize = 512;
 
 /// A feature with less than this share of its window's largest weight is left out.
 const FAINT: f64 = 0.02;
@@ -117,14 +120,23 @@ impl<'a> Atlas<'a> {
         whole.unwrap_or_else(|| vec![(site, 1.0)])
     }
 
-    /// A feature's field, and the site or the column in its middle.
+    /// A feature's field, and the sites that it reads; if they are many, the site or the column in
+    /// its middle.
     pub fn middle(&self, feature: usize) -> (usize, Weighted) {
         let (mut at, mut row) = self.numbering.locate(feature);
         let (field, columnar) = (self.numbering.stretches[at].field, self.scales[at].columnar);
+        let mut read = vec![(row, 1.0)];
         while let Some((tier, source)) = self.numbering.stretches[at].tier {
-            (at, row) = (source, tier.centre(row));
+            (at, row, read) = (source, tier.centre(row), spread(&tier.weights, &read));
+            if read.len() > MOST_SITES {
+                read.clear();
+            }
         }
-        (field, if columnar { self.column(field, row) } else { vec![(row, 1.0)] })
+        match (read.is_empty(), columnar) {
+            (false, _) => (field, read),
+            (true, true) => (field, self.column(field, row)),
+            (true, false) => (field, vec![(row, 1.0)]),
+        }
     }
 
     /// Appends the windows around these sites of a field.
@@ -160,6 +172,20 @@ impl<'a> Atlas<'a> {
         }
     }
 
+    /// Whether any of the `found` features lies at the place that these windows are around; `None`
+    /// if none of them has a place.
+    pub fn agree(&self, windows: &[Window], found: &Weighted) -> Option<bool> {
+        let stretches = &self.numbering.stretches;
+        let is_placed =
+            |feature: usize| self.has_places(stretches[self.numbering.locate(feature).0].field);
+        let is_close = |Window { kind, .. }: &&Window| {
+            kind.around == Around::Own && (!kind.wide || stretches[kind.stretch].len > COARSE)
+        };
+        let mut close = windows.iter().filter(is_close).flat_map(|window| &window.features);
+        let any_placed = found.iter().any(|feature| is_placed(feature.0));
+        any_placed.then(|| close.any(|own| found.iter().any(|feature| feature.0 == own.0)))
+    }
+
     /// The windows that every series has: coarse maps, and up to `most` parameters with no place.
     pub fn common(&self, samples: &[Sample<f32>], most: usize) -> Vec<Window> {
         let mut windows = Vec::new();
@@ -180,11 +206,15 @@ impl<'a> Atlas<'a> {
     }
 
     fn offer(&self, kind: Kind, mut rows: Weighted, out: &mut Vec<Window>) {
-        let faint = FAINT * rows.iter().fold(0.0, |most, row| row.1.max(most));
+        let mut weights: Vec<f64> = rows.iter().map(|row| row.1).collect();
+        let mut faint = FAINT * weights.iter().fold(0.0, |most, weight| weight.max(most));
+        if weights.len() > WIDEST {
+            faint = faint.max(*weights.select_nth_unstable_by(WIDEST, |a, b| b.total_cmp(a)).1);
+        }
         let first = self.numbering.stretches[kind.stretch].first;
         rows.retain(|row| row.1 > faint);
         rows.iter_mut().for_each(|row| *row = (first + row.0, row.1 - faint));
-        if (1..=WIDEST).contains(&rows.len()) {
+        if !rows.is_empty() {
             if self.layering && self.scales[kind.stretch].columnar {
                 out.push(Window { kind: Kind { layered: true, ..kind }, features: rows.clone() });
             }

@@ -20,7 +20,6 @@ pub(super) use self::atlas::{Atlas, Weighted, Window};
 use self::design::{Design, Dictionary, Sources};
 pub(super) use self::places::{Place, Places};
 use self::process::{Regression, Variances};
-pub(crate) use self::tuning::knob;
 use self::tuning::{Tuning, Worth};
 use super::jacobian::{Component, Fit, Lesson};
 use super::pyramid::Pyramid;
@@ -31,6 +30,11 @@ use crate::shared::monitor::Phase;
 
 /// The series, evenly spread, that set what each kind of window is worth.
 const POOLED_SERIES: usize = 16;
+
+/// The steps towards the evidence's maximum, before and after the warp is chosen. Going all the way
+/// costs more and predicts new members no better.
+const POOLED_STEPS: [usize; 2] = [3, 3];
+const OWN_STEPS: [usize; 2] = [2, 2];
 
 /// A window with less than this share of the noise's variance changes nothing, and is left out.
 const NEGLIGIBLE: f64 = 0.01;
@@ -140,35 +144,17 @@ impl Learner<'_> {
     fn pool(&self, mut sample: Vec<Work>) -> Result<Worth> {
         let mut worth = Worth::new();
         let mut tunings: Vec<_> = sample.par_iter().map(|work| work.tuning(&worth)).collect();
-        tuning::pool(&mut tunings, &mut worth, 3, self.phase)?;
+        tuning::pool(&mut tunings, &mut worth, POOLED_STEPS[0], self.phase)?;
         sample.par_iter_mut().zip(&mut tunings).for_each(|(work, tuning)| self.warp(work, tuning));
-        tuning::pool(&mut tunings, &mut worth, knob("POOL", 4.0) as usize, self.phase)?;
-        if knob("SHOW", 0.0) > 0.0 {
-            let total: f64 = worth.values().sum();
-            for (kind, w) in worth.iter().filter(|(_, w)| **w > 0.004 * total) {
-                eprint!(
-                    "{:?}/{}{}{} {:.3}, ",
-                    kind.around,
-                    kind.stretch,
-                    if kind.wide { "w" } else { "" },
-                    if kind.layered { "L" } else { "" },
-                    w / total
-                );
-            }
-            eprintln!(
-                "C={:?} noise {:?}",
-                sample.first().map(|w| w.design.runs.dim()),
-                tunings.first().map(|t| t.variances.noise)
-            );
-        }
+        tuning::pool(&mut tunings, &mut worth, POOLED_STEPS[1], self.phase)?;
         Ok(worth)
     }
 
     fn refine(&self, mut work: Work, worth: &Worth) -> Option<Fit> {
         let mut tuning = work.tuning(worth);
-        tuning.refine(worth, 2);
+        tuning.refine(worth, OWN_STEPS[0]);
         self.warp(&mut work, &mut tuning);
-        tuning.refine(worth, knob("OWN", 3.0) as usize);
+        tuning.refine(worth, OWN_STEPS[1]);
         let mut variances = tuning.variances;
         let noise = if work.design.step_scales.is_empty() { 0..1 } else { 0..2 };
         let least = NEGLIGIBLE * variances.noise[noise].iter().fold(1.0, |a, b| b.min(a));

@@ -16,10 +16,6 @@ use super::process::{Evidence, LEAST_NOISE, Usage, Variances};
 use crate::shared::linear::series::Components;
 use crate::shared::monitor::Phase;
 
-pub(crate) fn knob(name: &str, default: f64) -> f64 {
-    std::env::var(name).ok().and_then(|v| v.parse().ok()).unwrap_or(default)
-}
-
 /// The members that weigh the windows. More would cost their cube, and change the weights little.
 const MOST_MEMBERS: usize = 128;
 
@@ -34,6 +30,10 @@ const LEAST_SHARE: f64 = 1e-3;
 
 /// A component has half a say if it has this share of the first one's variance.
 const HALF_A_SAY: f64 = 0.1;
+
+/// The pooled worth counts for 1 degree of freedom in a series with no noise, and for this many more
+/// in one that is all noise, whose own evidence is the easier to fool.
+const TRUST_PER_NOISE: f64 = 100.0;
 
 /// What each kind of window is worth.
 pub(super) type Worth = BTreeMap<Kind, f64>;
@@ -78,6 +78,10 @@ impl Tuning {
         targets.select(Axis(1), &self.runs)
     }
 
+    fn step_noise(&self) -> f64 {
+        if self.runs.len() > self.design.members { self.variances.noise[1] } else { 0.0 }
+    }
+
     /// Moves the noise and the overall level, and returns each window's usage net of that level.
     fn measure(&mut self) -> Vec<Usage> {
         let Some(Evidence { windows, noise, .. }) = self.evidence() else {
@@ -95,11 +99,12 @@ impl Tuning {
 
     /// Steps by this series' own evidence, against a prior that the kinds' worth is right.
     pub fn refine(&mut self, worth: &Worth, steps: usize) {
-        let trust = knob("TRUST", 1.0);
         let by_chance = 2.0 + 2.0 * (self.kinds.len() as f64).ln();
         let first = first_worth(&self.kinds);
         for _ in 0..steps {
-            for (at, usage) in self.measure().into_iter().enumerate() {
+            let usages = self.measure();
+            let trust = 1.0 + TRUST_PER_NOISE * self.variances.noise[0].max(self.step_noise());
+            for (at, usage) in usages.into_iter().enumerate() {
                 let expected = self.level * worth.get(&self.kinds[at]).unwrap_or(&first[at]);
                 let variance = &mut self.variances.windows[at];
                 let held = (*variance * usage.seen + trust * expected) / (usage.expected + trust);

@@ -15,8 +15,10 @@ use super::observation::projected_covariance;
 use super::reduced::Reduced;
 use crate::shared::linear::layering::{self, Blend, Columns};
 use crate::shared::linear::operator::Operator;
-use crate::shared::linear::smooth::knob;
 use crate::shared::monitor::{Monitor, Phase};
+
+/// Twice as many move a waterflood's misfit by a hundredth.
+const STEPS: usize = 4;
 
 pub(in crate::shared::linear) struct Layered<'a> {
     pub prior: &'a Factor,
@@ -42,9 +44,8 @@ struct Scratch<S: Real> {
 impl Layered<'_> {
     /// The increments, in blocks side by side, with the sparse products in precision `S`.
     pub fn solve<S: Real>(&self, monitor: &dyn Monitor) -> Result<Vec<Array2<S>>> {
-        let steps = knob("CG", 4.0) as usize;
         let (rank, n) = self.data.innovations.dim();
-        let phase = Phase::start(monitor, "solve", rank + steps * n.next_multiple_of(WIDTH));
+        let phase = Phase::start(monitor, "solve", rank + STEPS * n.next_multiple_of(WIDTH));
         let mut mean = projected_covariance::<S, WIDTH>(self.prior, self.linear, &phase)?;
         // The gradient of a quadratic form in Gaussians has twice the form's own variance.
         let terms = dense::centred(self.terms.view());
@@ -62,7 +63,7 @@ impl Layered<'_> {
             let mut increments = Block::<S>::zeros(self.prior.len());
             let (mut residual, mut direction) = (block.to_owned(), Array2::zeros(block.dim()));
             let mut energy = Array1::zeros(block.ncols());
-            for _ in 0..steps {
+            for _ in 0..STEPS {
                 let mut eased = residual.clone();
                 mean.solve(eased.view_mut());
                 let before = std::mem::replace(&mut energy, (&eased * &residual).sum_axis(Axis(0)));
