@@ -36,11 +36,15 @@ def match_waterflood(
     weights: list[float] | None = None,
     method: str = "enif",
     updates: int | None = None,
+    layers: int = 1,
+    half_width: float | None = None,
 ) -> list[Score]:
     """The scores of the prior, and after each update."""
-    name = f"waterflood-{side}-{members}-{method}"
+    cells = side if layers == 1 else f"{side}x{layers}"
+    name = f"waterflood-{cells}-{members}-{method}"
     study = runs / name
-    truth = write_study(client, study, side, members)
+    truth = write_study(client, study, side, members, layers)
+    taper = {"kind": "distance", "half_width": half_width}
 
     def simulate(member: assimilo.Member) -> Path:
         run = study / f"simulations/realization-{member.id}/iter-{member.step}"
@@ -57,7 +61,7 @@ def match_waterflood(
         {"permx": study / "runs/realization-{member}/iter-0/PERMX.INC"},
         forecasts="rates",
         options={"rates": {"keys": RATES, "after": HISTORY[-1]}},
-        method=method,
+        method={"name": method, "localization": taper} if half_width else method,
         updates=updates,
         weights=weights,
         groups={"permx": {"transform": "log", "bounds": {"min": 1, "max": 10_000}}},
@@ -83,10 +87,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="History-matches a waterflood with OPM Flow.")
     parser.add_argument("--runs", type=Path, default=Path("target/waterflood"))
     parser.add_argument("--side", type=int, default=25, help="cells along each side")
+    parser.add_argument("--layers", type=int, default=1)
     parser.add_argument("--members", type=int, default=100)
     parser.add_argument("--updates", type=int)
     parser.add_argument("--weights", type=float, nargs="+", help="an MDA schedule, such as 4 2 1")
     parser.add_argument("--method", default="enif")
+    parser.add_argument("--half-width", type=float, help="localises enkf by distance, in metres")
     scores = match_waterflood(assimilo.Client(), **vars(parser.parse_args()))
     print("step  members   misfit  forecast error  conditioned (Sm3/day)")
     for step, score in enumerate(scores):

@@ -16,18 +16,19 @@ def well_cell(well: str, side: int) -> tuple[int, int]:
     return int(x * side), int(y * side)
 
 
-def write_model(model: Path, side: int) -> None:
+def write_model(model: Path, side: int, layers: int = 1) -> None:
     """All of the deck but PERMX.INC."""
     model.mkdir(parents=True, exist_ok=True)
     shutil.copy(DECK, model)
-    constants = {"DX": LENGTH / side, "DY": LENGTH / side, "DZ": 10, "TOPS": 2000}
-    grid = [f"{keyword}\n{side * side}*{value} /\n" for keyword, value in constants.items()]
+    constants = {"DX": LENGTH / side, "DY": LENGTH / side, "DZ": 10 / layers}
+    grid = [f"{key}\n{side * side * layers}*{value} /\n" for key, value in constants.items()]
+    grid.append(f"TOPS\n{side * side}*2000 /\n")
     heads, completions = "", ""
     for well in WELLS:
         i, j = (index + 1 for index in well_cell(well, side))
         heads += f"{well} G1 {i} {j} 1* {'WATER' if well == 'I1' else 'OIL'} /\n"
-        completions += f"{well} {i} {j} 1 1 OPEN 2* 0.2 /\n"
-    (model / "DIMENS.INC").write_text(f"DIMENS\n{side} {side} 1 /\n")
+        completions += f"{well} {i} {j} 1 {layers} OPEN 2* 0.2 /\n"
+    (model / "DIMENS.INC").write_text(f"DIMENS\n{side} {side} {layers} /\n")
     (model / "GRID.INC").write_text("".join(grid))
     (model / "WELLS.INC").write_text(f"WELSPECS\n{heads}/\nCOMPDAT\n{completions}/\n")
 

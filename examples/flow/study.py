@@ -28,12 +28,17 @@ def write_permeability(run: Path, field: NDArray[np.float64]) -> None:
     (run / "PERMX.INC").write_text("\n".join(["PERMX", *(f"{k:.6g}" for k in field), "/\n"]))
 
 
-def draw_permeability(side: int, count: int, rng: np.random.Generator) -> NDArray[np.float64]:
-    """Log-normal fields around 100 mD, with a spherical variogram of range 250 m."""
+def draw_permeability(
+    side: int, layers: int, count: int, rng: np.random.Generator
+) -> NDArray[np.float64]:
+    """Log-normal fields around 100 mD. A layer has a spherical variogram of range 250 m, and a
+    correlation of 0.5 with the next."""
     y, x = np.divmod(np.arange(side * side), side)
     lag = np.minimum(np.hypot(x[:, None] - x, y[:, None] - y) * LENGTH / side / 250.0, 1.0)
     factor = np.linalg.cholesky(1.0 - 1.5 * lag + 0.5 * lag**3)
-    return 100.0 * np.exp(0.8 * factor @ rng.standard_normal((side * side, count)))
+    depth = np.arange(layers)
+    factor = np.kron(np.linalg.cholesky(0.5 ** np.abs(depth[:, None] - depth)), factor)
+    return 100.0 * np.exp(0.8 * factor @ rng.standard_normal((len(factor), count)))
 
 
 def true_rates(client: assimilo.Client, case: Path) -> dict[str, float]:
@@ -58,17 +63,19 @@ def write_observations(file: Path, truth: dict[str, float], rng: np.random.Gener
             out.write(f"SUMMARY_OBSERVATION {name} {{ KEY = {key}; DATE = {day}; {fields} }};\n")
 
 
-def write_study(client: assimilo.Client, study: Path, side: int, members: int) -> dict[str, float]:
+def write_study(
+    client: assimilo.Client, study: Path, side: int, members: int, layers: int = 1
+) -> dict[str, float]:
     """Returns the truth's rates, those after the history too."""
     rng = np.random.default_rng(1)
-    write_model(study / "model", side)
-    write_permeability(study / "truth", draw_permeability(side, 1, rng)[:, 0])
+    write_model(study / "model", side, layers)
+    write_permeability(study / "truth", draw_permeability(side, layers, 1, rng)[:, 0])
     truth = true_rates(client, run_flow(study / "model", study / "truth"))
     write_observations(study / "observations.txt", truth, rng)
     places = {well: (np.array(well_cell(well, side)) + 0.5) * LENGTH / side for well in WELLS}
     rows = [f"{well},{x:.1f},{y:.1f}\n" for well, (x, y) in places.items()]
     (study / "wells.csv").write_text("".join(["well,x,y\n", *rows]))
-    for member, field in enumerate(draw_permeability(side, members, rng).T):
+    for member, field in enumerate(draw_permeability(side, layers, members, rng).T):
         write_permeability(study / f"runs/realization-{member}/iter-0", field)
     return truth
 
