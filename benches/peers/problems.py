@@ -114,7 +114,7 @@ def points(rng: np.random.Generator, side: int, count: int) -> sp.csr_array:
 def well_boxes(rng: np.random.Generator, shape: Shape, count: int) -> sp.csr_array:
     """Like production data: twelve means over a growing box around each well."""
     heads = [(*rng.integers(shape[:2]), rng.integers(shape[2])) for _ in range(count)]
-    return boxes(shape, [(at, (r // 2, r // 2, r // 4)) for at in heads for r in range(12)])
+    return boxes(shape, [(at, (r // 2, (r + 1) // 2, r // 4)) for at in heads for r in range(12)])
 
 
 def blur(shape: Shape) -> sp.csr_array:
