@@ -1,8 +1,10 @@
 //! The responses, perturbations and misfits of the rounds so far.
 
-use assimilo_model::{Fitted, Result, Vector, fail};
+use assimilo_model::{Fitted, ObservationSet, Result, Vector, fail};
+use assimilo_numeric::special::median;
 use ndarray::{Array2, ArrayView2, Axis};
 
+use crate::prepare::wild::{Limits, within};
 use crate::problem::Problem;
 use crate::shared::data::Data;
 
@@ -52,7 +54,7 @@ impl<'a> History<'a> {
         let earlier = (number > 1).then(|| Earlier::find(problem, number, ids)).transpose()?;
         let mut sets = Vec::new();
         for (at, (observed, now)) in problem.sets.iter().zip(responses).enumerate() {
-            let (name, now) = (observed.set.name().to_owned(), filled(now.clone()));
+            let (name, now) = (observed.set.name().to_owned(), filled(observed.set, now.clone()));
             let Some(Earlier { fitted, columns, members }) = &earlier else {
                 let [judges, first, before] = [(); 3].map(|()| now.clone());
                 sets.push(Set { name, judges, first, before, now });
@@ -177,15 +179,15 @@ impl<'a> Earlier<'a> {
     }
 }
 
-/// A few members' gaps cost an observation this round alone: for later ones, the median of the
-/// others stands in. A row that most members lack stays unusable.
-fn filled(mut responses: Array2<f64>) -> Array2<f64> {
-    for mut row in responses.rows_mut().into_iter().filter(|row| row.iter().any(|y| !y.is_finite()))
-    {
-        let present: Vec<f64> = row.iter().copied().filter(|y| y.is_finite()).collect();
-        if 2 * present.len() > row.len() {
-            let typical = assimilo_numeric::special::median(present);
-            row.iter_mut().filter(|y| !y.is_finite()).for_each(|y| *y = typical);
+/// A few members' gaps or wild responses cost an observation this round alone: for later ones, the
+/// median of the others stands in. A row that most members lack stays unusable.
+fn filled(set: &ObservationSet, mut responses: Array2<f64>) -> Array2<f64> {
+    for (at, mut row) in responses.rows_mut().into_iter().enumerate() {
+        let usable = Limits::of(row.view(), set.values()[at], set.std()[at]).usable;
+        let present: Vec<f64> = row.iter().copied().filter(|&y| within(usable, y)).collect();
+        if present.len() < row.len() {
+            let typical = if 2 * present.len() > row.len() { median(present) } else { f64::NAN };
+            row.iter_mut().filter(|y| !within(usable, **y)).for_each(|y| *y = typical);
         }
     }
     responses

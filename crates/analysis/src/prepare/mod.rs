@@ -3,7 +3,7 @@
 pub(crate) mod auto_scale;
 pub(crate) mod codes;
 pub(crate) mod screen;
-mod wild;
+pub(crate) mod wild;
 
 use assimilo_model::{Group, ObservationSet, Result, Sparse, fail, sparse};
 use assimilo_numeric::random::{Streams, normal};

@@ -25,12 +25,12 @@ const GLARING: f64 = 30.0;
 
 /// Responses outside `usable` are wild. Those outside `usual` are odd, which tells against a member
 /// only if many of its responses are.
-pub(super) struct Limits {
+pub(crate) struct Limits {
     pub usable: [f64; 2],
     pub usual: [f64; 2],
 }
 
-pub(super) fn within([low, high]: [f64; 2], response: f64) -> bool {
+pub(crate) fn within([low, high]: [f64; 2], response: f64) -> bool {
     (low..=high).contains(&response)
 }
 

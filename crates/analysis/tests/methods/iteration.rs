@@ -104,9 +104,9 @@ fn curved_responses_are_matched_through_crashes_and_gaps() {
     assert!(study.iterate(1..=1, &flows, json!({})).iteration.unwrap().another_round_pays);
     let mut responses = flows(&study.members);
     responses.column_mut(7).fill(f64::NAN);
-    responses[[3, 20]] = f64::NAN;
+    (responses[[3, 20]], responses[[30, 21]]) = (f64::NAN, 1e30);
     let record = study.update(&responses, json!({"iteration": 2}));
-    assert_eq!((record.dropped_members[0].id, record.observations_used), (7, 44));
+    assert_eq!((record.dropped_members[0].id, record.observations_used), (7, 43));
     let record = study.iterate(3..=4, &flows, json!({}));
     assert_eq!((record.members.len(), record.observations_used), (79, 45));
     let (after, misfits) =

@@ -31,6 +31,9 @@ const NUGGET: f64 = 1e-13;
 /// With fewer members, a tie cannot be told from chance.
 const MIN_MEMBERS: usize = 8;
 
+/// A larger group is a field even if it has no geometry: its pairs would take too long to compare.
+const MOST_SCALARS: usize = 5000;
+
 /// The ties that the record lists.
 const LISTED: usize = 50;
 
@@ -64,7 +67,8 @@ pub(crate) struct Ties {
 }
 
 fn is_scalars(sample: &Sample<f32>) -> bool {
-    !has_geometry(sample.domain.group) && sample.domain.group.precision().is_none()
+    let group = sample.domain.group;
+    !has_geometry(group) && group.precision().is_none() && group.size() <= MOST_SCALARS
 }
 
 /// All fields' sites.
