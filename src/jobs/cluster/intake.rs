@@ -22,8 +22,9 @@ use crate::store::{Deadline, JobId, REQUEST_TIMEOUT, Result};
 /// No news tells of a job whose worker died, so an idle worker also asks this often.
 const POLL: Duration = Duration::from_secs(1);
 
-/// How long a job that this worker cannot take waits, before it is offered to the next.
-const PASS_ON: Duration = Duration::from_secs(2);
+/// How long a job that this worker cannot take waits, before it is offered to the next. It comes
+/// back just after this worker has asked: at a multiple of [`POLL`], it would be first every time.
+const PASS_ON: Duration = Duration::from_millis(2250);
 
 pub(super) struct Intake {
     shared: Arc<WorkQueue>,
