@@ -157,13 +157,17 @@ pub(super) fn verdict(
     let inflated = error * settings.inflation().unwrap_or(1.0).sqrt();
     let satisfies = |(&y, draw): (&f64, &f64)| beyond(y, value + inflated * draw) < 0.0;
     let least = settings.collapse_threshold * error;
+    // Rates are skewed, and an iteration can follow them far out: judge by the datum's own tail.
+    let tail =
+        judges.iter().fold(0.0, |most: f64, y| most.max((y - mean) * (value - mean).signum()));
+    let reach = if settings.iteration.is_some() { spread.max(0.5 * tail) } else { spread };
     let reason = if responses.iter().zip(perturbations).all(satisfies) {
         DropReason::Satisfied
     } else if !settings.screening {
         return None;
     } else if spread <= least && mean_and_std(responses).1 <= least {
         DropReason::Collapsed
-    } else if beyond(mean, value) > settings.outlier_threshold * (spread + inflated) {
+    } else if beyond(mean, value) > settings.outlier_threshold * (reach + inflated) {
         DropReason::Outlier
     } else {
         return None;

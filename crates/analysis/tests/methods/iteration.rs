@@ -275,3 +275,17 @@ fn conditioning_on_unrelated_data_keeps_the_spread() {
     let conditioned = assimilo_analysis::condition_forecasts(&problem, forecast.view(), 0).unwrap();
     assert!((dense::spread(&conditioned) / dense::spread(&forecast) - 1.0).abs() < 0.1);
 }
+
+#[test]
+fn a_datum_in_a_long_tail_is_no_outlier() {
+    let x = normals(&mut rng(1), 1, 100);
+    let responses = ndarray::concatenate![Axis(0), x.exp(), x];
+    let furthest = responses.row(0).fold(0.0, |most: f64, &y| most.max(y));
+    let study =
+        Study::new(vec![(Group::new("x", 1).unwrap(), x)], observed(&[1.2 * furthest, 0.0], 0.1));
+    let used = |settings| study.clone().update(&responses, settings).observations_used;
+    assert_eq!(
+        [used(json!({"screening": true})), used(json!({"screening": true, "iteration": 1}))],
+        [1, 2]
+    );
+}

@@ -4,8 +4,7 @@
 //! so it must be inflated as the measurement error is, to count once in all. Where it shrinks, the
 //! early steps have used less of the data's weight than the schedule meant them to, and the later
 //! ones share what is left. But the residual of a curved response is the members' own doing, and
-//! theirs to remove. It hinders a step only as far as that step moves them, and the k-th moves them
-//! about 1 / k as far as the first.
+//! theirs to remove. It hinders a step only as far as that step changes it.
 
 use assimilo_model::{Fitted, Vector};
 
@@ -15,6 +14,10 @@ use crate::shared::step::Step;
 
 const NAME: &str = "linear/residual_budget";
 const LINEARITY: &str = "linear/linearity";
+
+/// The share of a curved response's residual variance that counts. On waterfloods, all of it doubles
+/// the misfit, and a share that falls with the steps blurs the field for little gain.
+const OF_CURVATURE: f64 = 0.3;
 
 /// What the steps so far have used.
 #[derive(Clone, Copy, Debug)]
@@ -61,8 +64,7 @@ impl Budget {
         let variance = step.inflation * jacobian.residuals.pow2().mean().unwrap_or(0.0);
         let used = (precision * variance).min(planned);
         let counted_once = (step.inflation * (1.0 - planned) / (1.0 - used)).max(1.0);
-        let of_curvature = (step.number as f64).powi(-2);
-        let inflation = counted_once.powf(linearity) * of_curvature.powf(1.0 - linearity);
+        let inflation = counted_once.powf(linearity) * OF_CURVATURE.powf(1.0 - linearity);
         let precision = (precision + (inflation * variance).recip()).min(f64::MAX);
         (
             inflation,
