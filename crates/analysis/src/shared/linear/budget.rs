@@ -15,8 +15,8 @@ use crate::shared::step::Step;
 const NAME: &str = "linear/residual_budget";
 const LINEARITY: &str = "linear/linearity";
 
-/// The share of a curved response's residual variance that counts. On waterfloods, all of it doubles
-/// the misfit, and a share that falls with the steps blurs the field for little gain.
+/// The share of a curved response's residual variance that counts after the first step, which is the
+/// long one. On waterfloods, all of it doubles the misfit, and less blurs the field for little gain.
 const OF_CURVATURE: f64 = 0.3;
 
 /// What the steps so far have used.
@@ -64,7 +64,8 @@ impl Budget {
         let variance = step.inflation * jacobian.residuals.pow2().mean().unwrap_or(0.0);
         let used = (precision * variance).min(planned);
         let counted_once = (step.inflation * (1.0 - planned) / (1.0 - used)).max(1.0);
-        let inflation = counted_once.powf(linearity) * OF_CURVATURE.powf(1.0 - linearity);
+        let of_curvature = if step.number == 1 { 1.0 } else { OF_CURVATURE };
+        let inflation = counted_once.powf(linearity) * of_curvature.powf(1.0 - linearity);
         let precision = (precision + (inflation * variance).recip()).min(f64::MAX);
         (
             inflation,
