@@ -22,9 +22,14 @@ use crate::store::{Deadline, JobId, REQUEST_TIMEOUT, Result};
 /// No news tells of a job whose worker died, so an idle worker also asks this often.
 const POLL: Duration = Duration::from_secs(1);
 
-/// How long a job that this worker cannot take waits, before it is offered to the next. It comes
-/// back just after this worker has asked: at a multiple of [`POLL`], it would be first every time.
-const PASS_ON: Duration = Duration::from_millis(2250);
+/// How long a job that this worker cannot take waits, before it is offered to the next.
+const PASS_ON: Duration = Duration::from_secs(2);
+
+/// Between half of [`POLL`] and all of it. Workers that the same news woke would otherwise ask in
+/// the same order for ever, and one that is too small for a job could be offered it every time.
+fn poll_interval() -> Duration {
+    POLL.mul_f64(0.5 + 0.5 * rand::random::<f64>())
+}
 
 pub(super) struct Intake {
     shared: Arc<WorkQueue>,
@@ -88,7 +93,7 @@ impl Intake {
                 sleep(Duration::from_millis(5)).await;
             }
             let Some(message) = self.next_message(&mut sources).await else {
-                let _ = timeout(POLL, wake.next()).await;
+                let _ = timeout(poll_interval(), wake.next()).await;
                 // One look at the queue answers all the news so far.
                 while wake.next().now_or_never().is_some() {}
                 continue;
