@@ -1,5 +1,6 @@
 //! L D L' of a small symmetric band matrix, which needs none of a sparse solver's bookkeeping.
 
+use assimilo_numeric::small::dot;
 use assimilo_numeric::vectorized;
 
 pub(super) struct Band {
@@ -56,16 +57,4 @@ impl BandFactor {
         });
         x.truncate(size);
     }
-}
-
-/// Adds in four lanes, which the compiler turns into vector instructions.
-#[inline(always)]
-pub(super) fn dot(a: &[f64], b: &[f64]) -> f64 {
-    let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<4>(), b.as_chunks::<4>());
-    let mut lanes = [0.0; 4];
-    for (a, b) in a.iter().zip(b) {
-        lanes = std::array::from_fn(|lane| lanes[lane] + a[lane] * b[lane]);
-    }
-    let rest: f64 = a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum();
-    (lanes[0] + lanes[2]) + (lanes[1] + lanes[3]) + rest
 }

@@ -4,10 +4,11 @@
 //! preconditioner solves each column by itself, and then the plane of whole columns exactly. So
 //! every iterate balances each column's flows, and the wells produce just what is injected.
 
+use assimilo_numeric::small::dot;
 use assimilo_numeric::vectorized;
 
 use super::Failure;
-use super::band::{Band, BandFactor, dot};
+use super::band::{Band, BandFactor};
 use super::network::Network;
 
 /// What may be left of the cells' imbalance, relative to the injection.
