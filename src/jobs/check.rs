@@ -5,6 +5,11 @@ use crate::analysis;
 use crate::store::{Request, Result};
 
 impl Jobs {
+    /// In a cluster whose workers are not known yet, a job waits for one that fits.
+    pub(super) fn check_workers(&self, memory: u64) -> Result<()> {
+        self.backlog.most_memory().map_or(Ok(()), |most| check_memory(memory, most))
+    }
+
     /// Refuses what [`Self::submit`] would, whatever the responses. Gives the memory needed.
     pub fn check(&self, session: &str, request: &Request) -> Result<u64> {
         let (open, resident) = self.store.read(session, |scope| {
@@ -20,9 +25,6 @@ impl Jobs {
         loaded.assume_responses();
         let memory =
             analysis::check(&loaded.problem(), &request.settings)?.saturating_add(resident);
-        self.backlog
-            .most_memory()
-            .map_or(Ok(()), |most| check_memory(memory, most))
-            .map(|()| memory)
+        self.check_workers(memory).map(|()| memory)
     }
 }

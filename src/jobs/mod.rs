@@ -113,8 +113,7 @@ impl Jobs {
             let loaded = open.without_previous().load()?;
             analysis::check(&loaded.problem(), &request.settings)?.saturating_add(resident)
         };
-        // In a cluster whose workers are not known yet, the job waits for one that fits.
-        self.backlog.most_memory().map_or(Ok(()), |most| check_memory(memory, most))?;
+        self.check_workers(memory)?;
         let (analysis, new) = self.store.accept(session, request, (&inputs, memory))?;
         if new {
             tracing::info!(job = analysis.id, session, memory, "analysis accepted");

@@ -218,6 +218,8 @@ fn size(problem: &Problem, survivors: &Survivors) -> Size {
         parameters: problem.groups.iter().map(|(group, _)| group.active_count()).sum(),
         observations: problem.sets.iter().map(|observed| observed.set.size()).sum(),
         members: survivors.ids.len(),
+        groups: problem.groups.len(),
+        known_priors: problem.groups.iter().all(|(group, _)| group.precision().is_some()),
     }
 }
 

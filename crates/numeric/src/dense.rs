@@ -22,7 +22,9 @@ pub trait Real: NdFloat + Into<f64> + Default + bytemuck::Pod {
 
     /// Zeros whose pages the system hands over only when they are first written.
     fn zeros(count: usize) -> Vec<Self> {
-        bytemuck::zeroed_vec(count)
+        let mut zeros = bytemuck::zeroed_vec(count);
+        crate::memory::prefer_huge_pages(&mut zeros);
+        zeros
     }
 }
 

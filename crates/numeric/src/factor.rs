@@ -3,7 +3,6 @@
 use sprs::CsMat;
 
 use super::cholesky::SparseCholesky;
-use super::dense::Real;
 use super::lanes::Lanes;
 use super::simd::{prefetch, widest};
 use crate::vectorized;
@@ -78,34 +77,8 @@ impl Factor {
         parents.zip(self.weights[self.range(step)].iter().copied())
     }
 
-    /// Makes this the factor of the sites multiplied by `scale`.
-    pub fn rescale(&mut self, scale: &[f64]) {
-        for step in 0..self.len() {
-            let (own, range) = (scale[self.order[step] as usize], self.range(step));
-            self.variances[step] *= own * own;
-            for (weight, &parent) in
-                self.weights[range.clone()].iter_mut().zip(&self.parents[range])
-            {
-                *weight *= own / scale[parent as usize];
-            }
-        }
-    }
-
-    /// Adds an independent block, whose sites are numbered after these.
-    pub fn append(&mut self, other: Self) {
-        if self.order.is_empty() {
-            return *self = other;
-        }
-        let (sites, entries) = (self.len() as u32, self.parents.len() as u64);
-        self.order.extend(other.order.iter().map(|site| site + sites));
-        self.starts.extend(other.starts.iter().skip(1).map(|start| start + entries));
-        self.parents.extend(other.parents.iter().map(|site| site + sites));
-        self.weights.extend(other.weights);
-        self.variances.extend(other.variances);
-    }
-
     /// Overwrites the first `len` rows of x with the covariance times them.
-    pub fn covariance_times<T: Real, const N: usize>(&self, x: &mut [Lanes<T, N>]) {
+    pub fn covariance_times(&self, x: &mut [Lanes]) {
         let fetched = if size_of_val(x) > CACHED_BYTES { &self.parents[..] } else { &[] };
         let start = x.as_ptr();
         let row = |step: usize, ahead: isize| {
@@ -137,19 +110,6 @@ impl Factor {
             out[site as usize].add_scaled(-1.0, &misfit);
             misfit.scatter(self.row(step), out);
         })
-    }
-
-    /// x^T times the precision times x, lane by lane, with each site's variance raised to its `least`.
-    pub fn squared_lengths(&self, x: &[Lanes], least: &[f64]) -> Lanes {
-        let mut sum = Lanes::ZERO;
-        vectorized!(for (step, &site) in self.order.iter().enumerate() {
-            let misfit = x[site as usize].scaled(-1.0).gather(self.row(step), x);
-            sum.add_product(
-                &misfit,
-                &misfit.scaled(self.variances[step].max(least[site as usize]).recip()),
-            );
-        });
-        sum
     }
 
     /// C, in compressed rows, among these sites: C^T C is their precision, given any parents that

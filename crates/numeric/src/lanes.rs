@@ -66,12 +66,23 @@ impl<T: Real, const N: usize> Lanes<T, N> {
         self.0.iter().fold(true, |zero, &x| zero & (x == T::default()))
     }
 
+    /// Whether any lane is larger in size than `limit`.
+    #[inline(always)]
+    pub fn exceeds(&self, limit: f64) -> bool {
+        self.0.iter().fold(false, |any, x| any | (x.abs() > T::of(limit)))
+    }
+
     /// Adds the weighted sum of some rows of `x`.
     #[inline(always)]
-    pub fn gather(mut self, entries: impl Iterator<Item = (usize, f64)>, x: &[Self]) -> Self {
-        for (row, weight) in entries {
+    pub fn gather(mut self, mut entries: impl Iterator<Item = (usize, f64)>, x: &[Self]) -> Self {
+        // Two sums, so that an addition need not wait for the last.
+        let mut other = Self::default();
+        while let Some((row, weight)) = entries.next() {
+            other.add_scaled(weight, &x[row]);
+            let Some((row, weight)) = entries.next() else { break };
             self.add_scaled(weight, &x[row]);
         }
+        self.add_scaled(1.0, &other);
         self
     }
 

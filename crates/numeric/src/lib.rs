@@ -9,6 +9,7 @@
 pub mod cholesky;
 pub mod dense;
 pub mod factor;
+pub mod gaussian;
 pub mod lanes;
 pub mod ldl;
 pub mod memory;
@@ -20,4 +21,5 @@ pub mod single;
 pub mod skeleton;
 pub mod small;
 pub mod special;
+pub mod stencils;
 pub mod strip;

@@ -294,12 +294,17 @@ impl<'a> Field<'a> {
 
 #[inline]
 fn kind_of(members: &[f64]) -> Kind {
-    // x * 0 is 0 for every finite x and NaN otherwise, which makes this one vector pass.
-    if sum(members, |x| x * 0.0).is_nan() {
+    // One vector pass clears most rows of both marks and values that are not finite.
+    let is_small = sum(members, |x| x * x) < LEAST_MARK * LEAST_MARK;
+    // x * 0 is 0 for every finite x and NaN otherwise.
+    if !is_small && sum(members, |x| x * 0.0).is_nan() {
         if members.iter().any(|x| x.is_finite()) { Kind::Incomplete } else { Kind::Absent }
     } else if members.iter().all(|&x| x == members[0]) {
         Kind::Constant
-    } else if sum(members, |x| f64::from(x.abs() >= LEAST_MARK)) > 0.0 && has_mark(members) {
+    } else if !is_small
+        && sum(members, |x| f64::from(x.abs() >= LEAST_MARK)) > 0.0
+        && has_mark(members)
+    {
         Kind::Incomplete
     } else {
         Kind::Site

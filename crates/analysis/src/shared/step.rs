@@ -22,6 +22,9 @@ pub(crate) struct Size {
     pub parameters: usize,
     pub observations: usize,
     pub members: usize,
+    pub groups: usize,
+    /// Whether every group has a known precision.
+    pub known_priors: bool,
 }
 
 /// What a method's options implement.
@@ -103,14 +106,24 @@ pub(crate) struct Increments<T> {
 
 impl<T: Real> RowUpdate for Increments<T> {
     fn apply(&self, cells: &[u32], mut members: ArrayViewMut2<f64>) -> Result<()> {
+        let mut next = 0;
         for (cell, mut row) in cells.iter().zip(members.rows_mut()) {
-            if let Ok(site) = self.cells.binary_search(cell) {
-                let mut members = row.iter_mut();
-                for block in self.steps.iter() {
-                    let steps = block.row(self.first + site).into_iter();
-                    steps.zip(&mut members).for_each(|(&step, x)| *x += step.into());
-                }
+            let found = match self.cells.get(next) {
+                Some(own) if own == cell => Ok(next),
+                _ => self.cells.binary_search(cell),
+            };
+            let Ok(site) = found else { continue };
+            let mut members = row.as_slice_mut().expect("rows are contiguous");
+            for block in self.steps.iter() {
+                let (steps, own) =
+                    (block.row(self.first + site), members.split_off_mut(..block.ncols()));
+                let steps = steps.to_slice().expect("rows are contiguous");
+                own.expect("a column for each member")
+                    .iter_mut()
+                    .zip(steps)
+                    .for_each(|(x, &step)| *x += step.into());
             }
+            next = site + 1;
         }
         Ok(())
     }

@@ -16,13 +16,13 @@ pub fn exponential<const N: usize>(ranges: [f64; N]) -> impl Fn(&[f64], &[f64]) 
     }
 }
 
-fn places(shape: &[usize]) -> Vec<Vec<f64>> {
+pub fn places(shape: &[usize]) -> Vec<Vec<f64>> {
     let place = |cell| index_of(cell, shape).into_iter().map(|i| i as f64).collect();
     (0..shape.iter().product()).map(place).collect()
 }
 
 /// Point values at random among these places.
-fn scattered(
+pub fn scattered(
     group: Group,
     places: &[Vec<f64>],
     kernel: impl Fn(&[f64], &[f64]) -> f64,
@@ -36,7 +36,7 @@ fn scattered(
     Case::with_operator(group, sigma, support::selection(&cells, places.len()).to_dense(), n)
 }
 
-fn grid(shape: &[usize]) -> Group {
+pub fn grid(shape: &[usize]) -> Group {
     Group::on_grid("x", Grid::new(shape).unwrap())
 }
 

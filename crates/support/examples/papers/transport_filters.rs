@@ -28,28 +28,12 @@ pub fn run(arguments: &[String]) -> crate::Outcome {
         methods.iter().map(|json| json.parse()).collect::<Result<_, _>>()?;
     if methods.is_empty() {
         let best =
-            enkf_settings(case).into_iter().map(run).min_by(|a, b| a.0.rmse.total_cmp(&b.0.rmse));
+            setup.enkf_settings().into_iter().map(run).min_by(|a, b| a.0.rmse.total_cmp(&b.0.rmse));
         best.into_iter().for_each(print);
         methods = map_settings(case);
     }
     methods.into_iter().map(run).for_each(print);
     Ok(())
-}
-
-fn enkf_settings(case: &str) -> Vec<Value> {
-    let half_widths: &[_] =
-        if case == "lorenz63" { &[None] } else { &[Some(10.0), Some(20.0), None] };
-    let mut settings = Vec::new();
-    for half_width in half_widths {
-        for inflation in [1.0, 1.02, 1.05] {
-            let mut method = json!({"name": "enkf", "inflation": inflation});
-            if let Some(half_width) = half_width {
-                method["localization"] = json!({"kind": "distance", "half_width": half_width});
-            }
-            settings.push(method);
-        }
-    }
-    settings
 }
 
 fn map_settings(case: &str) -> Vec<Value> {

@@ -143,6 +143,23 @@ impl Twin {
 }
 
 impl Setup {
+    /// The inflations and localisations among which `enkf` is tuned.
+    pub fn enkf_settings(&self) -> Vec<Value> {
+        let half_widths: &[_] =
+            if self.size == 3 { &[None] } else { &[Some(10.0), Some(20.0), None] };
+        let mut settings = Vec::new();
+        for half_width in half_widths {
+            for inflation in [1.0, 1.02, 1.05] {
+                let mut method = json!({"name": "enkf", "inflation": inflation});
+                if let Some(half_width) = half_width {
+                    method["localization"] = json!({"kind": "distance", "half_width": half_width});
+                }
+                settings.push(method);
+            }
+        }
+        settings
+    }
+
     fn advance(&self, state: Array2<f64>, steps: usize) -> Array2<f64> {
         let rate = if self.size == 3 { lorenz::lorenz63 } else { lorenz::lorenz96 };
         lorenz::advance(rate, state, self.dt, steps)

@@ -6,8 +6,9 @@
 mod shape;
 mod table;
 
-use assimilo_model::{Domain, Fitted, Result, Sparse, Vector, fail};
+use assimilo_model::{Domain, Fitted, Result, Vector, fail};
 use assimilo_numeric::special::{mean_and_std, normal_cdf, normal_quantile};
+use assimilo_numeric::stencils::Stencils;
 use ndarray::{Array2, ArrayView2, Axis};
 use rayon::prelude::*;
 
@@ -296,14 +297,15 @@ fn to_scores(
 
 /// Each site's local mean, over the three finest scales of its layer.
 fn surroundings(values: &Array2<f64>, pyramid: &Pyramid) -> Array2<f64> {
-    fn smoothed(fine: &Array2<f64>, tiers: &[&Sparse]) -> Array2<f64> {
+    fn smoothed(fine: &Array2<f64>, tiers: &[&Stencils]) -> Array2<f64> {
         let Some((tier, coarser)) = tiers.split_first() else { return fine.clone() };
         let mut coarse = Array2::zeros((tier.rows(), fine.ncols()));
-        tier.iter().for_each(|(&w, (i, j))| coarse.row_mut(i).scaled_add(w, &fine.row(j)));
+        let entries = || (0..tier.rows()).flat_map(|i| tier.row(i).map(move |(j, w)| (w, i, j)));
+        entries().for_each(|(w, i, j)| coarse.row_mut(i).scaled_add(w, &fine.row(j)));
         let coarse = smoothed(&coarse, coarser) + &coarse;
         let (mut back, mut total) =
             (Array2::zeros(fine.dim()), Array2::<f64>::zeros((fine.nrows(), 1)));
-        for (&weight, (i, j)) in tier.iter() {
+        for (weight, i, j) in entries() {
             back.row_mut(j).scaled_add(0.5 * weight, &coarse.row(i));
             total[[j, 0]] += weight;
         }

@@ -1,6 +1,7 @@
 //! What the earlier steps of an MDA schedule left.
 
 use assimilo_model::{Fitted, Result, fail};
+use assimilo_numeric::gaussian::Gaussian;
 
 use super::model::{self, Fields, LinearModel};
 use super::solve::System;
@@ -37,6 +38,10 @@ impl<'a> Earlier<'a> {
             );
         }
         Ok(Some(Self { method, fitted, fields }))
+    }
+
+    pub fn prior(&self) -> Result<Gaussian> {
+        model::load_prior(self.method, self.fitted)
     }
 
     /// The first step's prior, and the rows of all steps so far.

@@ -105,9 +105,19 @@ impl Errors {
         let scale = scale.insert_axis(Axis(1));
         let mut basis = noise.whiten((&self.low_rank * &scale).view());
         if !basis.is_empty() {
-            let overflow = || Error::new(Fault::Numerical, "the unexplained residuals overflow");
-            let svd = dense::thin_svd(basis.view()).ok_or_else(overflow)?;
-            basis = svd.u * svd.values.mapv(|value| value / value.hypot(1.0));
+            // Woodbury's identity. Its small matrix has the square of the basis's condition, so
+            // residuals far above the measurement errors need the singular values.
+            let mut core = dense::tall_product(basis.t(), basis.view());
+            core.diag_mut().mapv_inplace(|x| x + 1.0);
+            match dense::Cholesky::new(core.view()).filter(|_| core.diag().sum() < 1e7) {
+                Some(core) => basis = dense::tall_product(basis.view(), core.inverse_factor().t()),
+                None => {
+                    let overflow =
+                        || Error::new(Fault::Numerical, "the unexplained residuals overflow");
+                    let svd = dense::thin_svd(basis.view()).ok_or_else(overflow)?;
+                    basis = svd.u * svd.values.mapv(|value| value / value.hypot(1.0));
+                }
+            }
         }
         Ok(Inverse { scale, noise, basis })
     }

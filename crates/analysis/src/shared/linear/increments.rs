@@ -6,9 +6,8 @@ use assimilo_model::Result;
 use assimilo_numeric::dense::Real;
 use ndarray::ArrayView2;
 
-use super::memory::LARGE;
 use super::model::Fields;
-use super::solve::{Layered, Params, Route, Solution, System, has_single_range};
+use super::solve::{LARGE, Layered, Params, Route, Solution, System, has_single_range};
 use crate::shared::step::{FieldUpdates, Increments, RowUpdate, Step};
 
 /// Iterative solves stop this many posterior standard deviations from the answer, which is far

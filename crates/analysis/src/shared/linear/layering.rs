@@ -7,7 +7,6 @@
 
 use std::ops::Range;
 
-use assimilo_model::sparse;
 use assimilo_numeric::dense::Real;
 use assimilo_numeric::lanes::Lanes;
 use assimilo_numeric::vectorized;
@@ -33,7 +32,7 @@ impl Columns {
             columns.of_site.resize(first + sample.std.len(), u32::MAX);
             let tier = pyramids.get(field).and_then(|p| Some(&p.tiers[p.columns?].weights));
             for (tier, column) in tier.iter().flat_map(|t| (0..t.rows()).map(move |row| (t, row))) {
-                let sites = sparse::row(tier, column).map(|(site, _)| first + site);
+                let sites = tier.row(column).map(|(site, _)| first + site);
                 sites.clone().for_each(|site| columns.of_site[site] = columns.shares.len() as u32);
                 columns.shares.push((sites.count() as f64).recip());
             }
@@ -42,8 +41,8 @@ impl Columns {
     }
 
     /// Overwrites values at the sites with their contrasts, which are 0 outside any column.
-    pub fn contrast<S: Real>(&self, x: &mut [Lanes<S>]) {
-        let mut sums = vec![Lanes::<S>::default(); self.shares.len()];
+    pub fn contrast<S: Real, const N: usize>(&self, x: &mut [Lanes<S, N>]) {
+        let mut sums = vec![Lanes::<S, N>::default(); self.shares.len()];
         vectorized!({
             for (x, &column) in x.iter().zip(&self.of_site) {
                 if let Some(sum) = sums.get_mut(column as usize) {
@@ -72,7 +71,7 @@ pub(super) struct Blend<'a> {
 
 impl Blend<'_> {
     /// Writes these members' values, in the fields' own units, to the first rows of `x`.
-    pub fn write<S: Real>(&self, members: Range<usize>, x: &mut [Lanes<S>]) {
+    pub fn write<S: Real, const N: usize>(&self, members: Range<usize>, x: &mut [Lanes<S, N>]) {
         let mut rest = x;
         for (field, sample) in self.samples.iter().enumerate() {
             let own;
@@ -83,7 +82,7 @@ impl Blend<'_> {
             });
             let parts: Vec<_> = parts.collect();
             vectorized!(for (site, x) in own.iter_mut().enumerate() {
-                let mut sum = Lanes::ZERO;
+                let mut sum = Lanes::<f64, N>::default();
                 for (weight, values) in &parts {
                     let values = &values[site * n..][members.clone()];
                     sum.0.iter_mut().zip(values).for_each(|(to, &z)| *to += weight * f64::from(z));
@@ -96,7 +95,7 @@ impl Blend<'_> {
 }
 
 /// Multiplies site by site and lane by lane.
-pub(super) fn multiply<S: Real>(x: &mut [Lanes<S>], by: &[Lanes<S>]) {
+pub(super) fn multiply<S: Real, const N: usize>(x: &mut [Lanes<S, N>], by: &[Lanes<S, N>]) {
     vectorized!(for (x, by) in x.iter_mut().zip(by) {
         x.0.iter_mut().zip(&by.0).for_each(|(x, &by)| *x *= by);
     })

@@ -4,23 +4,25 @@
 //! 2. One that has none, or that its location does not explain, is fitted smoothly around the
 //!    features that it correlates with beyond chance.
 //! 3. Where that still leaves much, a sparse regression over all features is tried, which finds
-//!    responses that read scattered sites.
+//!    responses that read scattered sites. In a large field it sees only the series' surroundings,
+//!    unless what is left correlates with something elsewhere.
 
 use assimilo_model::Result;
 use assimilo_numeric::skeleton::Skeleton;
 use assimilo_numeric::{dense, permutation};
-use ndarray::{Array2, ArrayView2, Axis};
+use ndarray::{ArrayView2, Axis};
 use rayon::prelude::*;
 
-use super::jacobian::{Component, Fit, Jacobian, Lesson};
+use super::jacobian::{Fit, Jacobian, Lesson};
 use super::learn::{self, Features, Learner};
 use super::numbering::Numbering;
 use super::pyramid::Pyramid;
-use super::series::{self, NEGLIGIBLE_SHARE, NEGLIGIBLE_VARIANCE};
+use super::series;
 use super::smooth::{self, Atlas, Place, Places, Task, Weighted};
-use super::warp::Warp;
+use super::sparsely::{self, Contender};
 use crate::shared::field::Sample;
 use crate::shared::monitor::Phase;
+use crate::shared::step::Size;
 
 /// With fewer members, the evidence cannot weigh windows.
 const MIN_MEMBERS_FOR_WINDOWS: usize = 12;
@@ -45,12 +47,27 @@ const CLEARLY_BETTER: f64 = 0.7;
 const BETTER: f64 = 0.9;
 
 /// A series is searched for by rows that leave no more than this share of any other, and by this
-/// many at most.
+/// many at most. Among many features each row is dear, and the residuals show what one has missed.
 const SEARCHED_SHARE: f64 = 0.05;
-const MOST_SEARCHED: usize = 8;
+const MOST_SEARCHED: [usize; 2] = [8, 1];
+const MANY_FEATURES: usize = 500_000;
 
-/// The most rows of a series that the sparse regression fits. The others are mixed from them.
-const MOST_REGRESSED: usize = 24;
+/// Among no more features than this, the sparse regression always sees them all.
+const FEW_FEATURES: usize = 20_000;
+
+/// It also does if the odds are this high that the residuals point beyond the series' surroundings.
+const ELSEWHERE: f64 = 0.9;
+
+/// A site's share of the averages, of their weights both ways, and of the search's norms. A grid of
+/// two layers has the most averages: 1.2 for each site.
+pub(super) fn bytes_a_site(size: Size) -> u64 {
+    5 * size.members as u64 + 330
+}
+
+/// The copies of the responses and of their residuals, and the terms of H.
+pub(super) fn bytes_of_rows(size: Size) -> u64 {
+    size.observations as u64 * (48 * size.members as u64 + 20_000)
+}
 
 pub(super) fn learn(
     lesson: &Lesson,
@@ -94,20 +111,35 @@ pub(super) fn fit(
         let series: Vec<_> = rows.iter().map(|&row| vec![row]).collect();
         (series, rows.iter().map(|_| None).collect(), (0..rows.len()).collect())
     };
-    let chosen: Vec<_> = open.iter().map(|&at| &series[at][..]).collect();
-    let sparse = fit_sparsely(lesson, &chosen, centred.view(), samples, pyramids, &phase)?;
-    open.into_iter().zip(sparse).for_each(|(at, fit)| offer(&mut fits[at], fit, CLEARLY_BETTER));
+    if !open.is_empty() {
+        let contenders = contenders(&open, &series, &fits);
+        let sparse =
+            fit_everywhere(lesson, &contenders, centred.view(), samples, pyramids, &phase)?;
+        open.into_iter()
+            .zip(sparse)
+            .for_each(|(at, fit)| offer(&mut fits[at], fit, CLEARLY_BETTER));
+    }
     let fits = series.into_iter().zip(fits).filter_map(|(rows, fit)| Some((rows, fit?)));
     Ok(fits.collect())
 }
 
-fn offer(held: &mut Option<Fit>, fit: Fit, margin: f64) {
-    if held.as_ref().is_none_or(|held| fit.unexplained() < margin * held.unexplained()) {
+fn offer(held: &mut Option<Fit>, fit: Option<Fit>, margin: f64) {
+    if let Some(fit) = fit
+        && held.as_ref().is_none_or(|held| fit.unexplained() < margin * held.unexplained())
+    {
         *held = Some(fit);
     }
 }
 
-/// Also returns the series for which the sparse regression is worth a try.
+fn contenders<'a>(
+    chosen: &[usize],
+    series: &'a [Vec<usize>],
+    fits: &'a [Option<Fit>],
+) -> Vec<Contender<'a>> {
+    chosen.iter().map(|&at| Contender { rows: &series[at], held: fits[at].as_ref() }).collect()
+}
+
+/// Also returns the series for which the sparse regression is worth a try on all features.
 fn fit_smoothly(
     lesson: &Lesson,
     series: &[Vec<usize>],
@@ -120,15 +152,27 @@ fn fit_smoothly(
     let numbering = Numbering::new(samples, pyramids);
     let atlas = Atlas::new(&numbering, pyramids, lesson.layering);
     let (places, common) = (Places::new(&atlas, samples), atlas.common(samples, MOST_SCALARS));
-    let learner =
-        smooth::Learner { lesson, samples, pyramids, atlas: &atlas, common: &common, phase };
-    let mut fits: Vec<Option<Fit>> = series.iter().map(|_| None).collect();
-    let attempt = |fits: &mut [Option<Fit>], chosen: &[usize], tasks: Vec<Task>| -> Result<()> {
-        let fitted = if tasks.is_empty() { Vec::new() } else { learner.fit(&tasks)? };
-        let fitted = chosen.iter().zip(fitted).filter_map(|(&at, fit)| Some((at, fit?)));
-        fitted.for_each(|(at, fit)| offer(&mut fits[at], fit, BETTER));
-        Ok(())
+    let features = &Features::new(samples, pyramids, false, phase)?;
+    let learner = smooth::Learner {
+        lesson,
+        samples,
+        pyramids,
+        features,
+        atlas: &atlas,
+        common: &common,
+        phase,
     };
+    let mut surroundings = vec![Vec::new(); series.len()];
+    let mut fits: Vec<Option<Fit>> = series.iter().map(|_| None).collect();
+    let mut attempt =
+        |fits: &mut [Option<Fit>], chosen: &[usize], tasks: Vec<Task>| -> Result<()> {
+            let fitted = if tasks.is_empty() { Vec::new() } else { learner.fit(&tasks)? };
+            for ((&at, fit), task) in chosen.iter().zip(fitted).zip(&tasks) {
+                offer(&mut fits[at], fit, BETTER);
+                surroundings[at] = task.surroundings(&common, features);
+            }
+            Ok(())
+        };
     let tasks = |chosen: &[usize], own: &[Place], all: &[Place], anchors: Vec<Vec<usize>>| {
         let parts = chosen.iter().zip(places.windows(own, all)).zip(anchors);
         parts
@@ -141,8 +185,7 @@ fn fit_smoothly(
         (0..series.len()).into_par_iter().filter_map(place).unzip();
     let anchors = all.iter().map(|place| places.features(place)).collect();
     let mut at_locations: Vec<Task> = tasks(&located, &all, &all, anchors);
-    let features = Features::new(samples, pyramids, false, phase)?;
-    if locations_mislead(&at_locations, &atlas, centred, &features, phase)? {
+    if locations_mislead(&at_locations, &atlas, centred, features, phase)? {
         (located, all, at_locations) = Default::default();
     }
     attempt(&mut fits, &located, at_locations)?;
@@ -153,8 +196,7 @@ fn fit_smoothly(
         Vec::from_iter((0..series.len()).filter(|&at| fits[at].as_ref().is_none_or(in_doubt)));
     if !open.is_empty() {
         let chosen: Vec<_> = open.iter().map(|&at| &series[at][..]).collect();
-        let found = search(&chosen, centred, &features, phase)?;
-        drop(features);
+        let found = search(&chosen, centred, features, phase)?;
         let own: Vec<_> = found.iter().map(|features| places.of_features(features)).collect();
         let unlocated = open.iter().zip(&own).filter(|(at, _)| located.binary_search(at).is_err());
         all.extend(unlocated.map(|(_, place)| place.clone()));
@@ -162,9 +204,44 @@ fn fit_smoothly(
         attempt(&mut fits, &open, tasks(&open, &own, &all, anchors.collect()))?;
     }
     open.retain(|&at| fits[at].as_ref().is_none_or(|fit| fit.unexplained() > WELL_EXPLAINED));
-    let left: usize = open.iter().map(|&at| series[at].len()).sum();
-    phase.advance(series.iter().map(Vec::len).sum::<usize>() - left)?;
-    Ok((fits, open))
+    if features.len() <= FEW_FEATURES {
+        return Ok((fits, open));
+    }
+
+    let (placed, mut everywhere): (Vec<usize>, Vec<usize>) =
+        open.into_iter().partition(|&at| fits[at].is_some() && !surroundings[at].is_empty());
+    let mut largest = ndarray::Array2::zeros((placed.len(), centred.ncols()));
+    for (mut out, fit) in
+        largest.rows_mut().into_iter().zip(placed.iter().flat_map(|&at| &fits[at]))
+    {
+        let row = Skeleton::of(fit.residuals.view(), |_| 0.0, 1).rows;
+        row.into_iter().for_each(|row| out.assign(&fit.residuals.row(row)));
+    }
+    let mut nearby = Vec::new();
+    for (at, found) in placed.into_iter().zip(learn::strongest(largest.view(), features, phase)?) {
+        let elsewhere =
+            found.iter().filter(|found| surroundings[at].binary_search(&found.0).is_err());
+        if elsewhere.map(|found| found.1).sum::<f64>() > ELSEWHERE {
+            everywhere.push(at)
+        } else {
+            nearby.push(at)
+        }
+    }
+    let by_fold = learn::folds(centred.ncols()).order();
+    let fit_nearby = |(contender, &at): (Contender, &usize)| {
+        let own = &surroundings[at];
+        let features = features.among(own, &by_fold);
+        let mut fit = sparsely::fit(lesson, &[contender], centred, &features, phase)?.remove(0);
+        let components = fit.iter_mut().flat_map(|fit| &mut fit.components);
+        components.flat_map(|c| &mut c.linear).for_each(|term| term.0 = own[term.0]);
+        Ok(fit)
+    };
+    let fitted = contenders(&nearby, series, &fits).into_par_iter().zip(&nearby).map(fit_nearby);
+    for (&at, fit) in nearby.iter().zip(fitted.collect::<Result<Vec<_>>>()?) {
+        offer(&mut fits[at], fit, CLEARLY_BETTER);
+    }
+    everywhere.sort_unstable();
+    Ok((fits, everywhere))
 }
 
 /// Whether a sample of the series mostly point away from their locations, as they do if those are in
@@ -193,9 +270,10 @@ fn search(
     features: &Features,
     phase: &Phase,
 ) -> Result<Vec<Weighted>> {
+    let most = MOST_SEARCHED[usize::from(features.len() > MANY_FEATURES)];
     let telling = series.par_iter().map(|rows| {
         let own = centred.select(Axis(0), rows);
-        let skeleton = Skeleton::of(own.view(), |sum| SEARCHED_SHARE * sum, MOST_SEARCHED);
+        let skeleton = Skeleton::of(own.view(), |sum| SEARCHED_SHARE * sum, most);
         skeleton.rows.into_iter().map(|at| rows[at]).collect()
     });
     let telling: Vec<Vec<usize>> = telling.collect();
@@ -205,51 +283,24 @@ fn search(
 }
 
 /// The samples are reordered in place, to spare a copy, and then put back.
-fn fit_sparsely(
+fn fit_everywhere(
     lesson: &Lesson,
-    series: &[&[usize]],
+    series: &[Contender],
     centred: ArrayView2<f64>,
     samples: &mut [Sample<f32>],
     pyramids: &[Pyramid],
     phase: &Phase,
-) -> Result<Vec<Fit>> {
-    if series.is_empty() {
-        return Ok(Vec::new());
-    }
-    let (step, options, n) = (lesson.step, lesson.options, lesson.step.members());
-    let tolerated = |sum: f64| (NEGLIGIBLE_VARIANCE * n as f64).min(NEGLIGIBLE_SHARE * sum);
-    let skeleton = |rows: &&[usize]| {
-        Skeleton::of(centred.select(Axis(0), rows).view(), tolerated, MOST_REGRESSED)
-    };
-    let skeletons: Vec<Skeleton> = series.par_iter().map(skeleton).collect();
-    let chosen =
-        series.iter().zip(&skeletons).flat_map(|(rows, s)| s.rows.iter().map(|&at| rows[at]));
-    let chosen: Vec<usize> = chosen.collect();
-    let located = chosen.iter().any(|&row| step.data.location(row).is_some());
+) -> Result<Vec<Option<Fit>>> {
+    let (data, options) = (lesson.step.data, lesson.options);
+    let located = series.iter().flat_map(|s| s.rows).any(|&row| data.location(row).is_some());
     let with_places = located && (options.half_width.is_some() || options.looks_nearby());
-
-    let by_fold = learn::folds(n).order();
+    let by_fold = learn::folds(centred.ncols()).order();
     reorder_members(samples, &by_fold);
     let features = Features::new(samples, pyramids, with_places, phase)?;
-    let mut regressions =
-        learn::regress(step, (&chosen, centred), &features, options, phase)?.into_iter();
+    let fits = sparsely::fit(lesson, series, centred, &features, phase)?;
     drop(features);
     reorder_members(samples, &permutation::sorting(&by_fold));
-
-    let fit = |(rows, Skeleton { rows: own, mixing }): (&&[usize], Skeleton)| {
-        let responses = centred.select(Axis(0), rows);
-        let (mut predicted, mut components) = (responses.select(Axis(0), &own), Vec::new());
-        for (mut row, regression) in
-            predicted.rows_mut().into_iter().zip(regressions.by_ref().take(own.len()))
-        {
-            row -= &ndarray::aview1(&regression.residual);
-            components.push(Component { linear: regression.terms, layered: Vec::new() });
-        }
-        let residuals: Array2<f64> = &responses - dense::product(mixing.view(), predicted.view());
-        let (warps, squares) = (vec![Warp::default(); rows.len()], responses.pow2().sum());
-        Fit { mixing, components, warps, residuals, step_residuals: None, squares }
-    };
-    Ok(series.iter().zip(skeletons).map(fit).collect())
+    Ok(fits)
 }
 
 fn reorder_members(samples: &mut [Sample<f32>], order: &[usize]) {

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use assimilo_model::Result;
-use assimilo_numeric::factor::Factor;
+use assimilo_numeric::gaussian::Gaussian;
 use assimilo_numeric::memory::release_freed;
 use serde_json::{Map, Value};
 
@@ -13,19 +13,30 @@ use super::model::Fields;
 use super::pyramid::Pyramid;
 use super::sensitivity::Sensitivity;
 use crate::shared::field::{Field, Sample};
-use crate::shared::step::Step;
+use crate::shared::step::{Size, Step};
 use crate::shared::ties::{Tie, Ties};
 
 /// Fits one field's prior, in the field's own units, and says for the record what it chose. It
 /// is called for every field that has a site, whether the method updates that field or not, and is
 /// given the field's pyramid if the operator needed one.
 pub(crate) type FitPrior<'a> =
-    &'a mut dyn FnMut(&Field, &Sample<f32>, Option<Pyramid>) -> Result<(Factor, Value)>;
+    &'a mut dyn FnMut(&Field, &Sample<f32>, Option<Pyramid>) -> Result<(Gaussian, Value)>;
 
 /// Each field's sample, and its pyramid if H is to read averages.
 pub(super) struct Members<'a> {
     samples: Vec<Sample<'a, f32>>,
     pyramids: Vec<Pyramid>,
+}
+
+/// A site's members in single precision, and its cell, mean and spread.
+pub(super) fn bytes_a_site(size: Size) -> u64 {
+    4 * size.members as u64 + 20
+}
+
+/// What fitting a prior takes besides: the list of parents, the pooled sums, and where there are
+/// several fields the ties and one field's residuals.
+pub(super) fn fitting_bytes_a_site(size: Size, parents: usize) -> u64 {
+    4 * parents as u64 + 220 + u64::from(size.groups > 1) * (bytes_a_site(size) / 2 + 100)
 }
 
 impl<'a> Members<'a> {
@@ -58,7 +69,7 @@ impl<'a> Members<'a> {
         Ok(sensitivity)
     }
 
-    pub fn into_prior(mut self, step: &Step, fit: FitPrior) -> Result<(Factor, Priors)> {
+    pub fn into_prior(mut self, step: &Step, fit: FitPrior) -> Result<(Gaussian, Priors)> {
         let fitted = fit_priors(step, &self.samples, std::mem::take(&mut self.pyramids), fit);
         self.discard();
         fitted
@@ -94,28 +105,29 @@ pub(super) fn fit_priors(
     samples: &[Sample<f32>],
     pyramids: Vec<Pyramid>,
     fit: FitPrior,
-) -> Result<(Factor, Priors)> {
+) -> Result<(Gaussian, Priors)> {
     let ties = Ties::find(samples, &step.phase("find the ties", 1))?;
     let (mut parts, mut choices, mut pyramids) = (Vec::new(), Map::new(), pyramids.into_iter());
+    let mut first = 0;
     for (at, field) in step.fields.iter().enumerate() {
         let own =
             ties.as_ref().map_or(Cow::Borrowed(&samples[at]), |ties| ties.residuals(samples, at));
         let pyramid = pyramids.next().filter(|_| own.domain.len() == samples[at].domain.len());
-        let mut factor = Factor::identity(0);
+        let mut factor = Gaussian::default();
         if own.domain.len() > 0 {
             let chosen;
             (factor, chosen) = fit(field, &own, pyramid)?;
             choices.insert(field.group.name().into(), chosen);
         }
-        parts.push((
-            factor,
-            ties.as_ref().map_or(Vec::new(), |ties| ties.sites_of(samples, at, &own.domain)),
-        ));
+        let sites = match &ties {
+            Some(ties) => ties.sites_of(samples, at, &own.domain),
+            None => (first..first + factor.len()).collect(),
+        };
+        first += factor.len();
+        parts.push((factor, sites));
     }
     let Some(ties) = ties else {
-        let mut prior = Factor::identity(0);
-        parts.into_iter().for_each(|(factor, _)| prior.append(factor));
-        return Ok((prior, Priors { choices, ties: Vec::new() }));
+        return Ok((Gaussian::joined(parts), Priors { choices, ties: Vec::new() }));
     };
     Ok((ties.joint(samples, parts), Priors { choices, ties: ties.listed }))
 }

@@ -1,32 +1,28 @@
-//! What the update holds at its peak.
+//! What the update holds at its peak. Each phase's share is stated beside the code that allocates it.
+//!
+//! These are bounds, for fields in which no two sites share their weights.
 
-use super::solve;
+use super::{iterate, learning, members, solve};
 use crate::shared::step::Size;
 
-/// More increments than this are kept in single precision, unless the answer can be exact.
-pub(super) const LARGE: usize = 1 << 25;
-
-/// About the most memory that the update needs, for a factor with this many parents a site.
+/// About the most memory that the update needs, for a prior with this many parents a site.
 pub(crate) fn memory(size: Size, parents: usize) -> u64 {
-    let (p, m, n) = (size.parameters as u64, size.observations as u64, size.members as u64);
-    let threads = rayon::current_num_threads() as u64;
-    let dense = if size.observations <= solve::MAX_ROWS { 16 * m * m } else { 0 };
-    // In bytes a site. The members and their averages come first, then the members and the factor,
-    // then the factor, the increments and each thread's vectors.
-    let (factor, value) = (12 * parents as u64, if p * n > LARGE as u64 { 4 } else { 8 });
-    let vectors = if m <= 20 * n {
-        (threads * 200).max((n + threads * 25) * value)
-    } else {
-        factor + threads * 650 + n * value
-    };
-    let phases = [7 * n + 500 + threads * 200, 4 * n + factor + 300, factor + vectors + 150];
-    p * phases.into_iter().fold(0, u64::max) + dense + m * (48 * n + 20_000)
+    let sites = size.parameters as u64;
+    let (sample, prior) = (members::bytes_a_site(size), prior_bytes_a_site(parents));
+    let phases = [
+        sites * (sample + learning::bytes_a_site(size)),
+        sites * (sample + prior + members::fitting_bytes_a_site(size, parents)),
+        sites * prior + solve::bytes(size, parents),
+    ];
+    phases.into_iter().fold(0, u64::max) + learning::bytes_of_rows(size)
 }
 
-/// What an iteration holds besides: five ensembles in single precision, the two that the last round
-/// left with its factor, and each thread's vectors.
+/// What an iteration holds besides, with the prior that its last round left.
 pub(crate) fn iteration_memory(size: Size, parents: usize) -> u64 {
-    let (p, m, n) = (size.parameters as u64, size.observations as u64, size.members as u64);
-    let threads = rayon::current_num_threads() as u64;
-    p * (6 * 4 * n + 12 * parents as u64 + threads * 350) + 20 * 8 * m * n
+    size.parameters as u64 * prior_bytes_a_site(parents) + iterate::bytes(size)
+}
+
+/// A step's parents and weights, and its place, stencil, variance and scale.
+pub(super) fn prior_bytes_a_site(parents: usize) -> u64 {
+    12 * parents as u64 + 36
 }

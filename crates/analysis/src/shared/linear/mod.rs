@@ -17,6 +17,7 @@ mod errors;
 mod increments;
 mod iterate;
 mod jacobian;
+mod kept_stencils;
 mod layering;
 mod learn;
 mod learning;
@@ -32,6 +33,7 @@ mod sensitivity;
 mod series;
 mod smooth;
 mod solve;
+mod sparsely;
 mod turn;
 mod warp;
 
@@ -80,7 +82,7 @@ pub(crate) fn update<'a>(
         }
         Some(earlier) => {
             members.discard();
-            (earlier.system()?.stacked(&operator, &errors), Default::default())
+            (earlier.system()?.condensed().stacked(&operator, &errors), Default::default())
         }
     };
 

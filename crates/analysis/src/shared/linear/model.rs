@@ -5,10 +5,11 @@
 use std::ops::Range;
 
 use assimilo_model::{Fitted, Group, Result, Sparse, Vector, fail, sparse};
-use assimilo_numeric::factor::Factor;
+use assimilo_numeric::gaussian::Gaussian;
 use ndarray::Array2;
 
 use super::errors::Errors;
+use super::kept_stencils;
 use super::operator::Operator;
 use super::solve::{Params, Route, System};
 use crate::shared::monitor::Unwatched;
@@ -41,15 +42,11 @@ impl LinearModel {
         let (mut fitted, System { prior, operator, errors }) = (Fitted::default(), self.system);
         operator.save(&format!("{method}/operator"), &mut fitted);
         errors.save(&format!("{method}/errors"), &mut fitted);
+        kept_stencils::save_prior(&format!("{method}/prior"), prior, &mut fitted);
         let mut put = |part: &str, vector| fitted.put(format!("{method}/{part}"), vector);
         for (at, (name, cells)) in self.fields.into_iter().enumerate() {
             put(&format!("cells/{at:06}/{name}"), Vector::U32(cells));
         }
-        put("prior/order", Vector::U32(prior.order));
-        put("prior/starts", Vector::U64(prior.starts));
-        put("prior/parents", Vector::U32(prior.parents));
-        put("prior/weights", Vector::F64(prior.weights));
-        put("prior/variances", Vector::F64(prior.variances));
         put("rows/scale", Vector::F64(self.rows.scale));
         put("rows/innovation", Vector::F64(self.rows.innovation));
         put("rows/explained", Vector::F64(self.rows.explained));
@@ -90,7 +87,7 @@ impl LinearModel {
     /// The first step's prior precision among a group's active cells.
     pub fn precision(method: &str, fitted: &Fitted, group: &Group) -> Result<Sparse> {
         let (sites, places) = sites_of(&load_fields(method, fitted)?, group)?;
-        let root = load_prior(method, fitted)?.root(sites);
+        let root = load_prior(method, fitted)?.factor().root(sites);
         if root.nnz() > MAX_ENTRIES / 5 {
             fail!(TooLarge, "the precision of {} is too large to send as a matrix", group.name());
         }
@@ -148,15 +145,8 @@ pub(super) fn load_fields(method: &str, fitted: &Fitted) -> Result<Fields> {
     fields.collect()
 }
 
-fn load_prior(method: &str, fitted: &Fitted) -> Result<Factor> {
-    let name = |part: &str| format!("{method}/prior/{part}");
-    Ok(Factor {
-        order: fitted.u32s(&name("order"))?.to_vec(),
-        starts: fitted.u64s(&name("starts"))?.to_vec(),
-        parents: fitted.u32s(&name("parents"))?.to_vec(),
-        weights: fitted.f64s(&name("weights"))?.to_vec(),
-        variances: fitted.f64s(&name("variances"))?.to_vec(),
-    })
+pub(super) fn load_prior(method: &str, fitted: &Fitted) -> Result<Gaussian> {
+    kept_stencils::load_prior(&format!("{method}/prior"), fitted)
 }
 
 /// A group's sites, and each one's place among the group's active cells.

@@ -1,6 +1,6 @@
 //! The numbers of the features: all fields' sites first, then each field's tiers of averages.
 
-use assimilo_model::{Sparse, sparse};
+use assimilo_model::Sparse;
 
 use super::operator::Operator;
 use super::pyramid::{Pyramid, Tier};
@@ -56,12 +56,12 @@ impl<'a> Numbering<'a> {
         let (at, row) = self.locate(feature);
         if let Some((tier, source)) = self.stretches[at].tier {
             let first = self.stretches[source].first;
-            out.extend(sparse::row(&tier.weights, row).map(|(at, weight)| (first + at, weight)));
+            out.extend(tier.weights.row(row).map(|(at, weight)| (first + at, weight)));
         }
     }
 
     /// The operator with these rows, which have a column for every feature.
     pub fn operator(&self, rows: &Sparse) -> Operator {
-        Operator::new(self.sites, rows, |feature, out| self.sources(feature, out))
+        Operator::new(self.sites, rows, &|feature, out| self.sources(feature, out))
     }
 }

@@ -7,27 +7,22 @@ use assimilo_numeric::dense::Real;
 use assimilo_numeric::lanes::Lanes;
 use assimilo_numeric::simd::widest;
 use assimilo_numeric::skeleton::Skeleton;
+use assimilo_numeric::stencils::{Builder, Entries, Stencils};
 use ndarray::{Array2, Axis};
-use sprs::CsMatI;
 
-/// There can be eight entries a site, so their columns are kept short.
-type Averages = CsMatI<f64, u32, usize>;
+use super::kept_stencils;
 
 /// H in two stages, which keeps it small even when its rows read wide averages. The *features* are
 /// the sites followed by the averages; each average reads earlier features, and each row of H any.
 #[derive(Clone, Debug)]
 pub(crate) struct Operator {
-    averages: Averages,
+    averages: Stencils,
     rows: Sparse,
 }
 
 impl Operator {
     /// Keeps only the averages that the rows need. `average` appends the entries of one.
-    pub fn new(
-        sites: usize,
-        rows: &Sparse,
-        average: impl Fn(usize, &mut Vec<(usize, f64)>),
-    ) -> Self {
+    pub fn new(sites: usize, rows: &Sparse, average: &dyn Fn(usize, &mut Entries)) -> Self {
         let (mut needed, mut entries) = (vec![false; rows.cols()], Vec::new());
         needed[..sites].fill(true);
         rows.indices().iter().for_each(|&feature| needed[feature] = true);
@@ -39,12 +34,12 @@ impl Operator {
         }
         let kept: Vec<u32> = (0..rows.cols() as u32).filter(|&f| needed[f as usize]).collect();
         let place = sparse::places(&kept, rows.cols());
-        let averages = sparse::from_rows((kept.len() - sites, kept.len()), |at, out| {
+        let averages = Stencils::from_rows(kept.len() - sites, &mut |at, out| {
             average(kept[sites + at] as usize, out);
             out.iter_mut().for_each(|entry| entry.0 = place[entry.0] as usize);
         });
         let all: Vec<u32> = (0..rows.rows() as u32).collect();
-        Self { averages: compact(averages), rows: sparse::select(rows, &all, &kept) }
+        Self { averages, rows: sparse::select(rows, &all, &kept) }
     }
 
     pub fn rows(&self) -> usize {
@@ -61,37 +56,69 @@ impl Operator {
 
     /// The averages' weights, and the rows'.
     pub fn stages(&self) -> (Sparse, Sparse) {
-        (self.averages.to_other_types(), self.rows.clone())
+        let shape = (self.averages.rows(), self.features());
+        (sparse::from_rows(shape, |at, out| out.extend(self.average(at))), self.rows.clone())
     }
 
     /// The entries that one product reads.
     pub fn entries(&self) -> usize {
-        self.averages.nnz() + self.rows.nnz()
+        self.averages.entries() + self.rows.nnz()
     }
 
-    /// These rows, then the other's.
+    /// These rows, then the other's. An average that both have is kept once, so that
+    /// [`Self::skeleton`] finds the rows of later MDA steps among those of the first.
     pub fn stacked(&self, other: &Self) -> Self {
-        let (sites, shift) = (self.sites(), self.averages.rows());
-        let features = other.features() + shift;
-        let stack = |top: &Sparse, bottom: &Sparse| {
-            sparse::from_rows((top.rows() + bottom.rows(), features), |i, out| {
-                let Some(i) = i.checked_sub(top.rows()) else {
-                    return out.extend(sparse::row(top, i));
-                };
-                out.extend(
-                    sparse::row(bottom, i).map(|(j, h)| (if j < sites { j } else { j + shift }, h)),
-                );
-            })
-        };
-        let (top, bottom) = (self.stages(), other.stages());
-        Self { averages: compact(stack(&top.0, &bottom.0)), rows: stack(&top.1, &bottom.1) }
+        let (sites, mut averages) = (self.sites(), Builder::default());
+        let mut known = HashMap::with_capacity(self.averages.rows());
+        for at in 0..self.averages.rows() {
+            averages.push(self.average(at));
+            known.entry(digest(self.average(at))).or_insert(at);
+        }
+        let mut place = Vec::<usize>::with_capacity(other.averages.rows());
+        let moved =
+            |place: &[usize], j: usize| j.checked_sub(sites).map_or(j, |at| sites + place[at]);
+        for at in 0..other.averages.rows() {
+            let entries = other.average(at).map(|(j, weight)| (moved(&place, j), weight));
+            let same = known.get(&digest(entries.clone())).copied();
+            let same =
+                same.filter(|&own| self.average(own).eq(entries.clone())).unwrap_or_else(|| {
+                    averages.push(entries);
+                    averages.rows() - 1
+                });
+            place.push(same);
+        }
+        let shape = (self.rows() + other.rows(), sites + averages.rows());
+        let rows = sparse::from_rows(shape, |row, out| {
+            match row.checked_sub(self.rows()) {
+                None => out.extend(self.row(row)),
+                Some(row) => out.extend(other.row(row).map(|(j, h)| (moved(&place, j), h))),
+            }
+            // Two of the other's averages may be the same one here.
+            out.sort_by_key(|entry| entry.0);
+            out.dedup_by(|later, first| (later.0 == first.0).then(|| first.1 += later.1).is_some());
+        });
+        Self { averages: averages.finish(), rows }
     }
 
+    /// The features that an average reads, and their weights.
     #[inline(always)]
-    fn average(&self, at: usize) -> impl Iterator<Item = (usize, f64)> {
-        let range = self.averages.indptr().outer_inds_sz(at);
-        let sources = self.averages.indices()[range.clone()].iter().map(|&source| source as usize);
-        sources.zip(self.averages.data()[range].iter().copied())
+    pub fn average(&self, at: usize) -> impl Iterator<Item = (usize, f64)> + Clone {
+        self.averages.row(at)
+    }
+
+    /// The same for a row.
+    #[inline(always)]
+    pub fn row(&self, row: usize) -> impl Iterator<Item = (usize, f64)> {
+        sparse::row(&self.rows, row)
+    }
+
+    /// The most that each feature can be, if the sites are at most this large.
+    pub fn sizes(&self, of_sites: &[f64]) -> Vec<f64> {
+        let mut sizes = of_sites.to_vec();
+        for at in 0..self.averages.rows() {
+            sizes.push(self.average(at).map(|(source, weight)| weight.abs() * sizes[source]).sum());
+        }
+        sizes
     }
 
     /// The operator whose rows are these mixtures of this one's. Those that share components read
@@ -105,11 +132,11 @@ impl Operator {
         let (place, features) =
             (sparse::places(&shared, self.rows()), self.features() + shared.len());
         let before = self.averages.rows();
-        let averages = sparse::from_rows((before + shared.len(), features), |at, out| {
-            match at.checked_sub(before) {
-                None => out.extend(self.average(at)),
-                Some(at) => out.extend(sparse::row(&self.rows, shared[at] as usize)),
-            }
+        let averages = Stencils::from_rows(before + shared.len(), &mut |at, out| match at
+            .checked_sub(before)
+        {
+            None => out.extend(self.average(at)),
+            Some(at) => out.extend(sparse::row(&self.rows, shared[at] as usize)),
         });
         let rows = sparse::from_rows((mixing.rows(), features), |row, out| {
             for (component, share) in sparse::row(mixing, row) {
@@ -121,7 +148,7 @@ impl Operator {
                 }
             }
         });
-        Self { averages: compact(averages), rows }
+        Self { averages, rows }
     }
 
     /// Rows of which all the others are mixtures, and those mixtures. It finds the rows of a series,
@@ -246,17 +273,22 @@ impl Operator {
     }
 
     pub fn save(self, name: &str, fitted: &mut Fitted) {
-        fitted.put_sparse(&format!("{name}/averages"), self.averages);
+        kept_stencils::save(&format!("{name}/averages"), self.averages, fitted);
         fitted.put_sparse(&format!("{name}/rows"), self.rows);
     }
 
     pub fn load(name: &str, fitted: &Fitted) -> Result<Self> {
-        let averages = compact(fitted.sparse(&format!("{name}/averages"))?);
-        Ok(Self { averages, rows: fitted.sparse(&format!("{name}/rows"))? })
+        let rows = fitted.sparse(&format!("{name}/rows"))?;
+        Ok(Self {
+            averages: kept_stencils::load(&format!("{name}/averages"), rows.cols(), fitted)?,
+            rows,
+        })
     }
 }
 
-fn compact(averages: Sparse) -> Averages {
-    let (shape, (starts, columns, weights)) = (averages.shape(), averages.into_raw_storage());
-    Averages::new(shape, starts, columns.iter().map(|&column| column as u32).collect(), weights)
+fn digest(entries: impl Iterator<Item = (usize, f64)>) -> u64 {
+    entries.fold(0, |digest: u64, (feature, weight)| {
+        (digest.rotate_left(23) ^ weight.to_bits() ^ feature as u64)
+            .wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    })
 }

@@ -4,10 +4,11 @@
 //! members can find one average where they cannot find a hundred cells. Burt and Adelson (1983),
 //! "The Laplacian pyramid as a compact image code".
 
-use assimilo_model::{Domain, Graph, Lattice, MAX_AXES, Result, Sparse, sparse};
+use assimilo_model::{Domain, Graph, Lattice, MAX_AXES, Result};
+use assimilo_numeric::stencils::{self, Stencils};
 
 use crate::shared::monitor::Phase;
-use crate::shared::order::{indices, nearest_graph};
+use crate::shared::order::{blocks, indices, nearest_graph};
 
 /// The axis of a grid that counts layers.
 pub(crate) const LAYER_AXIS: usize = 2;
@@ -27,7 +28,9 @@ pub(crate) struct Tier {
     /// The tier that is averaged; `None` for the sites.
     pub source: Option<usize>,
     /// A row of weights per average, summing to 1.
-    pub weights: Sparse,
+    pub weights: Stencils,
+    /// The rows of what is averaged.
+    pub sources: usize,
 }
 
 /// A tier on a grid.
@@ -35,8 +38,10 @@ pub(crate) struct Tier {
 struct Mesh {
     tier: Option<usize>,
     shape: [i32; MAX_AXES],
-    /// Each node's row in the tier, or `u32::MAX`.
-    rows: Vec<u32>,
+    /// Node i has the rows `starts[i]..starts[i + 1]` of the tier: one for each fault block there.
+    starts: Vec<u32>,
+    /// Each row's block.
+    blocks: Vec<u32>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -47,13 +52,17 @@ enum Reduction {
 }
 
 impl Pyramid {
-    /// No average crosses a gap in a graph that the client sent.
+    /// No average crosses a gap in a graph that the client sent, but for those down whole columns.
     pub fn of(domain: &Domain, phase: &Phase) -> Result<Self> {
-        let mut pyramid = Self::default();
-        if let Some(graph) = domain.stated_graph() {
+        let (mut pyramid, graph) = (Self::default(), domain.stated_graph());
+        let blocked = domain.lattice().and_then(|lattice| match &graph {
+            Some(graph) => blocks(&lattice, graph).map(|blocks| (lattice, blocks)),
+            None => Some((lattice, vec![0; domain.len()])),
+        });
+        if let Some((lattice, blocks)) = blocked {
+            pyramid.add_lattice(&lattice, blocks, phase)?;
+        } else if let Some(graph) = graph {
             pyramid.add_graph(graph, phase)?;
-        } else if let Some(lattice) = domain.lattice() {
-            pyramid.add_lattice(&lattice, phase)?;
         } else if let Some(points) = domain.points() {
             pyramid.add_graph(nearest_graph(&points, NEAREST)?, phase)?;
         }
@@ -62,8 +71,12 @@ impl Pyramid {
 
     /// Averages within layers and, where there are several, also across them and down whole
     /// columns, as a well sees them.
-    fn add_lattice(&mut self, lattice: &Lattice, phase: &Phase) -> Result<()> {
-        let sites = Mesh { tier: None, shape: lattice.grid.extent(), rows: lattice.sites.clone() };
+    fn add_lattice(&mut self, lattice: &Lattice, blocks: Vec<u32>, phase: &Phase) -> Result<()> {
+        let mut starts = vec![0];
+        for (cell, &site) in lattice.sites.iter().enumerate() {
+            starts.push(starts[cell] + u32::from(site != u32::MAX));
+        }
+        let sites = Mesh { tier: None, shape: lattice.grid.extent(), starts, blocks };
         let with_layers = |layers, others| {
             std::array::from_fn(|axis| if axis == LAYER_AXIS { layers } else { others })
         };
@@ -101,23 +114,27 @@ impl Pyramid {
             }
         });
         let shape = std::array::from_fn(|axis| taps[axis].len() as i32);
-        let mut builder = Builder::default();
-        let rows = indices([0; _], [1; _], shape).map(|node| {
+        let (mut builder, mut starts, mut blocks) = (Builder::default(), vec![0], Vec::new());
+        let (whole, mut entries) = (plan.contains(&Reduction::Whole), Vec::new());
+        for node in indices([0; _], [1; _], shape) {
             let along = |axis: usize| taps[axis][node[axis] as usize].iter();
             for (l, k) in along(3).flat_map(|l| along(2).map(move |k| (l, k))) {
-                for j in along(1) {
+                for (j, i) in along(1).flat_map(|j| along(0).map(move |i| (j, i))) {
                     let line = ((l.0 * fine.shape[2] + k.0) * fine.shape[1] + j.0) * fine.shape[0];
-                    let entries = along(0).map(|i| (fine.rows[(line + i.0) as usize], i.1));
-                    let present = entries.filter(|entry| entry.0 != u32::MAX);
-                    builder.row.extend(present.map(|(row, w)| (row as usize, w * j.1 * k.1 * l.1)));
+                    let (at, weight) = ((line + i.0) as usize, i.1 * j.1 * k.1 * l.1);
+                    let rows = fine.starts[at] as usize..fine.starts[at + 1] as usize;
+                    entries.extend(rows.map(|row| (row, weight)));
                 }
             }
-            builder.end_row()
-        });
-        let rows = rows.collect();
-        let columns = fine.tier.map_or(lattice.cells.len(), |tier| self.tiers[tier].weights.rows());
-        self.tiers.push(Tier { source: fine.tier, weights: builder.finish(columns) });
-        Mesh { tier: Some(self.tiers.len() - 1), shape, rows }
+            while let Some(block) = entries.first().map(|first| fine.blocks[first.0]) {
+                builder.row.extend(entries.extract_if(.., |e| whole || fine.blocks[e.0] == block));
+                builder.end_row();
+                blocks.push(block);
+            }
+            starts.push(blocks.len() as u32);
+        }
+        self.tiers.push(builder.finish(fine.tier, fine.blocks.len()));
+        Mesh { tier: Some(self.tiers.len() - 1), shape, starts, blocks }
     }
 
     /// Averages around a maximal set of vertices no two of which are neighbours, and so on upwards.
@@ -132,14 +149,14 @@ impl Pyramid {
                     around.chain([centre]).for_each(|v| owner[v] = owner[v].min(row));
                 }
             }
-            let weights = builder.finish(graph.vertices());
+            let tier = builder.finish(self.tiers.len().checked_sub(1), graph.vertices());
             // Around a hub, or among lone vertices, tier after tier would be almost the same.
-            if 4 * weights.rows() > 3 * graph.vertices() {
+            if 4 * tier.weights.rows() > 3 * graph.vertices() {
                 break;
             }
             let edges: Vec<_> = graph.edges().map(|edge| edge.map(|v| owner[v] as usize)).collect();
-            graph = Graph::from_edges(weights.rows(), &edges)?;
-            self.tiers.push(Tier { source: self.tiers.len().checked_sub(1), weights });
+            graph = Graph::from_edges(tier.weights.rows(), &edges)?;
+            self.tiers.push(tier);
             phase.advance(0)?;
         }
         Ok(())
@@ -150,38 +167,29 @@ impl Pyramid {
 #[derive(Default)]
 struct Builder {
     row: Vec<(usize, f64)>,
-    ends: Vec<usize>,
-    columns: Vec<usize>,
-    weights: Vec<f64>,
+    weights: stencils::Builder,
 }
 
 impl Builder {
-    /// Returns the number of the row, or `u32::MAX` if it was empty and is left out.
+    /// Returns the number of the row.
     fn end_row(&mut self) -> u32 {
-        if self.row.is_empty() {
-            return u32::MAX;
-        }
         self.row.sort_unstable_by_key(|entry| entry.0);
         let total: f64 = self.row.iter().map(|entry| entry.1).sum();
-        for (column, weight) in self.row.drain(..) {
-            self.columns.push(column);
-            self.weights.push(weight / total);
-        }
-        self.ends.push(self.columns.len());
-        self.ends.len() as u32 - 1
+        self.weights.push(self.row.iter().map(|&(source, weight)| (source, weight / total)));
+        self.row.clear();
+        self.weights.rows() as u32 - 1
     }
 
-    fn finish(mut self, columns: usize) -> Sparse {
-        self.ends.insert(0, 0);
-        Sparse::new((self.ends.len() - 1, columns), self.ends, self.columns, self.weights)
+    fn finish(self, source: Option<usize>, sources: usize) -> Tier {
+        Tier { source, weights: self.weights.finish(), sources }
     }
 }
 
 impl Tier {
     /// The source's row with the largest weight in an average, the middle one among equals.
     pub fn centre(&self, row: usize) -> usize {
-        let most = sparse::row(&self.weights, row).map(|entry| entry.1).fold(0.0, f64::max);
-        let mut heaviest = sparse::row(&self.weights, row).filter(|entry| entry.1 == most);
+        let most = self.weights.row(row).map(|entry| entry.1).fold(0.0, f64::max);
+        let mut heaviest = self.weights.row(row).filter(|entry| entry.1 == most);
         heaviest.nth(heaviest.clone().count() / 2).expect("no average is empty").0
     }
 }

@@ -1,7 +1,7 @@
 //! Reads how sums of features change between two ensembles.
 
 use assimilo_model::Result;
-use assimilo_numeric::lanes::{Lanes, WIDTH};
+use assimilo_numeric::memory;
 use ndarray::{Array2, ArrayViewMut2, Axis};
 use rayon::prelude::*;
 
@@ -9,6 +9,10 @@ use super::layering::{self, Blend, Columns};
 use super::operator::Operator;
 use crate::shared::field::Sample;
 use crate::shared::monitor::Phase;
+
+/// Members that are read together: a cache line of them, which keeps the scratch space small.
+const WIDTH: usize = 8;
+type Lanes = assimilo_numeric::lanes::Lanes<f64, WIDTH>;
 
 /// An array for each field, standardised as the samples are.
 pub(super) type Ensemble<'a> = &'a [&'a Array2<f32>];
@@ -69,7 +73,7 @@ impl Reading {
     pub fn values(&self, samples: &[Sample<f32>], phase: &Phase) -> Result<Array2<f64>> {
         let members: Vec<_> = samples.iter().map(|sample| &sample.anomalies).collect();
         let changes = self.changes(Move::from_mean(samples, &members), phase)?.linear;
-        let mut x = vec![Lanes::ZERO; self.linear.features()];
+        let mut x = vec![Lanes::default(); self.linear.features()];
         Blend { samples, parts: &[], absolute: true }.write(0..1, &mut x);
         let mut of_mean = Array2::zeros((self.linear.rows(), 1));
         read(&self.linear, &mut x, of_mean.view_mut());
@@ -90,15 +94,15 @@ impl Reading {
         blocks.par_bridge().try_for_each_init(Scratch::default, |scratch, (at, outputs)| {
             let (Scratch { x, contrasts }, (linear, layered)) = (scratch, outputs);
             let members = at * WIDTH..at * WIDTH + linear.ncols();
-            x.resize(self.linear.features(), Lanes::ZERO);
+            memory::resize(x, self.linear.features());
             change.write(members.clone(), x);
             read(&self.linear, x, linear);
             if let Some((operator, columns)) = &self.layered {
-                contrasts.resize(operator.sites(), Lanes::ZERO);
+                memory::resize(contrasts, operator.sites());
                 place.write(members, contrasts);
                 columns.contrast(contrasts);
                 layering::multiply(x, contrasts);
-                x.resize(operator.features(), Lanes::ZERO);
+                memory::resize(x, operator.features());
                 read(operator, x, layered);
             }
             phase.advance(0)
@@ -108,7 +112,7 @@ impl Reading {
 }
 
 fn read(operator: &Operator, x: &mut [Lanes], mut out: ArrayViewMut2<f64>) {
-    let mut rows = vec![Lanes::ZERO; operator.rows()];
+    let mut rows = vec![Lanes::default(); operator.rows()];
     operator.times(x, &mut rows);
     for (mut to, from) in out.rows_mut().into_iter().zip(rows) {
         to.iter_mut().zip(from.0).for_each(|(to, from)| *to = from);

@@ -57,6 +57,23 @@ impl Search {
     }
 }
 
+/// Each vertex's connected part, numbered from 0.
+pub(crate) fn parts(graph: &Graph) -> Vec<u32> {
+    let (mut parts, mut search, mut count) =
+        (vec![u32::MAX; graph.vertices()], Search::new(graph), 0);
+    for first in 0..graph.vertices() {
+        if parts[first] == u32::MAX {
+            parts[first] = count;
+            search.run(graph, first as u32, |other, _| {
+                parts[other as usize] = count;
+                Visit::PassThrough
+            });
+            count += 1;
+        }
+    }
+    parts
+}
+
 impl Pattern {
     /// Coarse to fine by hops; advances the phase once per site.
     pub fn on_graph(graph: &Graph, parents: usize, phase: &Phase) -> Result<Self> {

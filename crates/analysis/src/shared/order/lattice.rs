@@ -2,7 +2,7 @@
 
 use assimilo_model::{Lattice, MAX_AXES, Result};
 
-use super::{Metric, Pattern};
+use super::{Allowed, Metric, Pattern};
 use crate::shared::monitor::Phase;
 
 type Index = [i32; MAX_AXES];
@@ -91,7 +91,7 @@ impl Pattern {
     pub fn on_lattice(
         lattice: &Lattice,
         metric: &Metric,
-        parents: usize,
+        (parents, allowed): (usize, Allowed),
         phase: &Phase,
     ) -> Result<Self> {
         let shape = lattice.grid.extent();
@@ -115,7 +115,8 @@ impl Pattern {
                     pattern.order.push(site);
                 }
                 let stencil = refinement.stencil(class, extent, metric, SPARE * parents);
-                let search = Search { lattice, steps: &steps, stride, extent, stencil, parents };
+                let search =
+                    Search::new(lattice, &steps, (stride, extent), stencil, (parents, allowed));
                 let count = pattern.order.len() - before;
                 pattern.find_parents(
                     count,
@@ -139,30 +140,63 @@ struct Search<'a> {
     /// The level's sites along each axis.
     extent: Index,
     stencil: Vec<Index>,
+    /// The same offsets in cells, and the largest of them along each axis in strides.
+    jumps: Vec<i32>,
+    reach: Index,
     parents: usize,
+    allowed: Allowed<'a>,
 }
 
-impl Search<'_> {
+impl<'a> Search<'a> {
+    fn new(
+        lattice: &'a Lattice<'a>,
+        steps: &'a [u32],
+        (stride, extent): (Index, Index),
+        stencil: Vec<Index>,
+        (parents, allowed): (usize, Allowed<'a>),
+    ) -> Self {
+        let shape = lattice.grid.extent();
+        let jump = |offset: &Index| {
+            (0..MAX_AXES).rev().fold(0, |cells, a| cells * shape[a] + offset[a] * stride[a])
+        };
+        let jumps = stencil.iter().map(jump).collect();
+        let reach = std::array::from_fn(|a| stencil.iter().map(|o| o[a].abs()).max().unwrap_or(0));
+        Self { lattice, steps, stride, extent, stencil, jumps, reach, parents, allowed }
+    }
+
     fn find(&self, site: u32, out: &mut Vec<u32>) {
         let (index, first) = (self.lattice.index_of(site as usize), out.len());
         let coarse: Index = std::array::from_fn(|axis| index[axis] / self.stride[axis]);
         let (periodic, shape) = (self.lattice.grid.periodic(), self.lattice.grid.extent());
         let wraps = periodic.contains(&true);
-        for offset in &self.stencil {
-            let mut at: Index = std::array::from_fn(|axis| coarse[axis] + offset[axis]);
-            // Wrapping in strides finds the neighbours across a seam that the stride does not fit.
-            for axis in (0..periodic.len()).filter(|&axis| wraps && periodic[axis]) {
-                at[axis] = at[axis].rem_euclid(self.extent[axis]);
+        let inner = (0..MAX_AXES)
+            .all(|a| (self.reach[a]..self.extent[a] - self.reach[a]).contains(&coarse[a]));
+        for (offset, &jump) in self.stencil.iter().zip(&self.jumps) {
+            let mut cell = (self.lattice.cells[site as usize] as i32).wrapping_add(jump);
+            if !inner {
+                let mut at: Index = std::array::from_fn(|axis| coarse[axis] + offset[axis]);
+                // Wrapping in strides finds the neighbours across a seam that the stride does not fit.
+                for axis in (0..periodic.len()).filter(|&axis| wraps && periodic[axis]) {
+                    at[axis] = at[axis].rem_euclid(self.extent[axis]);
+                }
+                if !(0..MAX_AXES).all(|axis| (at[axis] as u32) < self.extent[axis] as u32) {
+                    continue;
+                }
+                if wraps {
+                    cell =
+                        (0..MAX_AXES).rev().fold(0, |c, a| c * shape[a] + at[a] * self.stride[a]);
+                }
             }
-            if !(0..MAX_AXES).all(|axis| (at[axis] as u32) < self.extent[axis] as u32) {
-                continue;
-            }
-            let cell =
-                (0..MAX_AXES).rev().fold(0, |cell, a| cell * shape[a] + at[a] * self.stride[a]);
             let other = self.lattice.sites[cell as usize];
-            let earlier =
-                other != u32::MAX && self.steps[other as usize] < self.steps[site as usize];
-            if earlier && !(wraps && out[first..].contains(&other)) {
+            // Without a seam, the stencil holds earlier sites alone.
+            let is_new = || {
+                self.steps[other as usize] < self.steps[site as usize]
+                    && !out[first..].contains(&other)
+            };
+            if other != u32::MAX
+                && (!wraps || is_new())
+                && self.allowed.is_none_or(|allowed| allowed(site, other))
+            {
                 out.push(other);
                 if out.len() - first == self.parents {
                     return;

@@ -1,7 +1,7 @@
 //! Distance as the field feels it, short along the directions in which it is continuous.
 
 use assimilo_model::MAX_AXES;
-use assimilo_numeric::dense;
+use assimilo_numeric::{dense, small};
 use ndarray::{Array1, Array2, Axis};
 
 /// A vector in space, zero along the axes that are not there.
@@ -32,6 +32,24 @@ impl Metric {
     #[inline]
     pub fn length(&self, lag: Lag) -> f64 {
         self.apply(lag).iter().map(|x| x * x).sum::<f64>().sqrt()
+    }
+
+    /// The same lengths, by a triangular matrix, so that lags along the first axes stay there.
+    pub fn triangular(&self) -> Self {
+        let product =
+            |i: usize, j: usize| self.matrix.iter().map(|row| row[i] * row[j]).sum::<f64>();
+        let mut lower: [f64; MAX_AXES * MAX_AXES] =
+            std::array::from_fn(|at| product(at / MAX_AXES, at % MAX_AXES));
+        lower
+            .iter_mut()
+            .step_by(MAX_AXES + 1)
+            .for_each(|x| *x = *x * (1.0 + 1e-12) + f64::MIN_POSITIVE);
+        if !small::factorize(&mut lower, MAX_AXES) {
+            return *self;
+        }
+        let row =
+            |i: usize| std::array::from_fn(|j| if j < i { 0.0 } else { lower[j * MAX_AXES + i] });
+        Self { matrix: std::array::from_fn(row) }
     }
 
     /// Refines this metric so that correlation falls as exp(-length^power), for the power that

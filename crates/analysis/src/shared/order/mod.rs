@@ -4,6 +4,7 @@
 //! parents then screen off all the rest, in every direction alike. Guinness (2018), "Permutation
 //! and grouping methods for sharpening Gaussian process approximations".
 
+mod faults;
 mod graph;
 mod lattice;
 mod metric;
@@ -13,16 +14,22 @@ use std::ops::Range;
 
 use assimilo_model::Result;
 use assimilo_numeric::factor::Factor;
+use assimilo_numeric::gaussian::Gaussian;
+use assimilo_numeric::stencils::Builder;
 use rayon::prelude::*;
 
 use crate::shared::monitor::Phase;
-pub(crate) use graph::Search;
+pub(crate) use faults::{Restored, Walls, blocks};
+pub(crate) use graph::{Search, parts};
 pub(crate) use lattice::indices;
 pub(crate) use metric::{Lag, Metric};
 pub(crate) use points::nearest_graph;
 
 /// Steps whose parents one task finds.
 const TASK: usize = 1024;
+
+/// Whether a site may have another as a parent; `None` allows any.
+pub(crate) type Allowed<'a> = Option<&'a (dyn Fn(u32, u32) -> bool + Sync)>;
 
 /// An order of the sites, and each one's parents, nearest first.
 #[derive(Clone, Debug, Default)]
@@ -70,7 +77,7 @@ impl Pattern {
     ) -> Result<()> {
         let sites = &self.order[self.starts.len() - 1..][..count];
         // In batches, so that the lists are not held twice.
-        for batch in sites.chunks(256 * TASK) {
+        for batch in sites.chunks(64 * TASK) {
             let tasks = batch.par_chunks(TASK).map_init(&scratch, |scratch, sites| {
                 let (mut parents, mut ends) = (Vec::new(), Vec::new());
                 for (at, &site) in sites.iter().enumerate() {
@@ -118,89 +125,83 @@ impl Pattern {
         spread(steps.len(), count).map(|at| steps.start + at).collect()
     }
 
-    /// The factor that keeps at most `kept(level)` parents of each step, and whose regressions
-    /// `fit` works out on all threads. It is given scratch space, the level, the site, its parents
-    /// and their weights to fill in, and returns the variance.
-    pub fn fit<S>(
+    /// The field whose regressions on all parents `fit` works out. See [`Regressions::add_level`].
+    pub fn fit<S: Send>(
         &self,
-        kept: impl Fn(usize) -> usize,
         phase: &Phase,
         scratch: impl Fn() -> S + Sync + Send,
-        fit: impl Fn(&mut S, usize, u32, &[u32], &mut [f64]) -> Result<f64> + Sync,
-    ) -> Result<Factor> {
-        let mut factor = self.unfitted(kept);
+        fit: impl Fn(&mut S, u32, &[u32], &mut [f64]) -> Result<f64> + Sync,
+    ) -> Result<Gaussian> {
+        let mut regressions = Regressions::default();
         for level in 0..self.levels.len() {
-            self.fit_level(&mut factor, level, phase, &scratch, |s, site, parents, weights| {
-                fit(s, level, site, parents, weights)
-            })?;
+            regressions.add_level((self, level, usize::MAX), phase, &scratch, &fit)?;
         }
-        Ok(factor)
+        Ok(regressions.finish(self))
     }
+}
 
-    /// The factor with at most `kept(level)` parents a step, zero weights and unit variances.
-    pub fn unfitted(&self, kept: impl Fn(usize) -> usize) -> Factor {
-        let mut factor = Factor { starts: vec![0], ..Default::default() };
-        (0..self.levels.len()).for_each(|level| self.extend(&mut factor, level, kept(level)));
-        make_room(&mut factor);
-        factor
-    }
+/// The regressions of a pattern's first levels.
+#[derive(Default)]
+pub(crate) struct Regressions {
+    weights: Builder,
+    variances: Vec<f64>,
+}
 
-    /// Appends the next level to a factor, unfitted. After the last level the pattern has no
-    /// parents left, so that they are not held twice beside all the weights.
-    pub fn move_to(&mut self, factor: &mut Factor, level: usize, kept: usize) {
-        self.extend(factor, level, kept);
-        if level + 1 == self.levels.len() {
-            (self.starts, self.parents) = Default::default();
-        }
-        make_room(factor);
-    }
-
-    fn extend(&self, factor: &mut Factor, level: usize, kept: usize) {
-        for step in self.levels[level].steps.clone() {
-            let parents = self.parents(step);
-            factor.parents.extend(&parents[..kept.min(parents.len())]);
-            factor.starts.push(factor.parents.len() as u64);
-            factor.order.push(self.order[step]);
-        }
-    }
-
-    /// As [`Self::fit`], for one level of a factor that already has its parents.
-    pub fn fit_level<S>(
-        &self,
-        factor: &mut Factor,
-        level: usize,
+impl Regressions {
+    /// Adds the next level, with at most `kept` parents a step. `fit` runs on all threads. It is
+    /// given scratch space, a site, its parents and their weights to fill in, and returns the variance.
+    pub fn add_level<S: Send>(
+        &mut self,
+        (pattern, level, kept): (&Pattern, usize, usize),
         phase: &Phase,
         scratch: impl Fn() -> S + Sync + Send,
         fit: impl Fn(&mut S, u32, &[u32], &mut [f64]) -> Result<f64> + Sync,
     ) -> Result<()> {
         const STEPS: usize = 256;
-        let steps = self.levels[level].steps.clone();
-        let Factor { order, starts, parents, weights, variances } = factor;
-        let mut rest = &mut weights[starts[steps.start] as usize..];
-        let tasks: Vec<_> = (variances[steps.clone()].chunks_mut(STEPS).zip(steps.step_by(STEPS)))
-            .map(|(variances, first)| {
-                let entries = (starts[first + variances.len()] - starts[first]) as usize;
-                (first, variances, rest.split_off_mut(..entries).expect("a weight per parent"))
-            })
-            .collect();
-        tasks.into_par_iter().try_for_each_init(
-            scratch,
-            |scratch, (first, variances, mut weights)| {
-                for (step, variance) in (first..).zip(variances.iter_mut()) {
-                    let parents = &parents[starts[step] as usize..starts[step + 1] as usize];
-                    let own = weights.split_off_mut(..parents.len()).expect("a weight per parent");
-                    *variance = fit(scratch, order[step], parents, own)?;
+        let parents = |step: usize| &pattern.parents(step)[..kept.min(pattern.parents(step).len())];
+        let steps = &pattern.levels[level].steps;
+        // One scratch space a thread, since it remembers the regressions that repeat.
+        let spare = std::sync::Mutex::new(Vec::new());
+        let task = |first: usize| {
+            let mut scratch =
+                spare.lock().expect("no holder panics").pop().unwrap_or_else(&scratch);
+            let (mut weights, mut variances) = (Vec::new(), Vec::new());
+            for step in first..steps.end.min(first + STEPS) {
+                let start = weights.len();
+                weights.resize(start + parents(step).len(), 0.0);
+                let site = pattern.order[step];
+                variances.push(fit(&mut scratch, site, parents(step), &mut weights[start..])?);
+            }
+            spare.lock().expect("no holder panics").push(scratch);
+            phase.advance(variances.len()).map(|()| (weights, variances))
+        };
+        // In batches, so that the weights of a whole level are never written out.
+        for batch in Vec::from_iter(steps.clone().step_by(STEPS)).chunks(64) {
+            let fitted: Vec<_> = batch.par_iter().map(|&first| task(first)).collect();
+            for fitted in fitted {
+                let (weights, variances) = fitted?;
+                let mut rest = &weights[..];
+                for _ in &variances {
+                    let parents = parents(self.weights.rows());
+                    let own = rest.split_off(..parents.len()).expect("a weight per parent");
+                    self.weights.push(parents.iter().zip(own).map(|(&p, &w)| (p as usize, w)));
                 }
-                phase.advance(variances.len())
-            },
-        )
+                self.variances.extend(variances);
+            }
+        }
+        Ok(())
     }
-}
 
-/// Gives a factor's new steps zero weights and unit variances.
-fn make_room(factor: &mut Factor) {
-    factor.weights.resize(factor.parents.len(), 0.0);
-    factor.variances.resize(factor.order.len(), 1.0);
+    /// With a scale of 1 at every site.
+    pub fn finish(self, pattern: &Pattern) -> Gaussian {
+        Gaussian {
+            order: pattern.order.clone(),
+            parents: self.weights.finish(),
+            scales: vec![1.0; self.variances.len()],
+            variances: self.variances,
+            ..Default::default()
+        }
+    }
 }
 
 /// At most `count` numbers below `len`: one from each of equal runs, at a place that the golden

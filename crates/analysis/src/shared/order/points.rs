@@ -7,18 +7,21 @@ use rstar::RTree;
 use rstar::primitives::GeomWithData;
 
 use super::metric::Lag;
-use super::{Metric, Pattern};
+use super::{Allowed, Metric, Pattern};
 use crate::shared::monitor::Phase;
 
 /// Points that this many halvings do not part count as being in one place.
 const HALVINGS: i32 = 30;
+
+/// Candidates looked at for each parent wanted, where not all are allowed.
+const SPARE: usize = 4;
 
 impl Pattern {
     /// Orders points under a metric, and advances the phase once per site. Periods are ignored.
     pub fn of_points(
         points: &Points,
         metric: &Metric,
-        parents: usize,
+        (parents, allowed): (usize, Allowed),
         phase: &Phase,
     ) -> Result<Self> {
         let places: Vec<Lag> =
@@ -39,7 +42,11 @@ impl Pattern {
                         tree.nearest_neighbor_iter(places[site as usize]).map(|point| point.data);
                     let earlier =
                         nearest.filter(|&other| steps[other as usize] < steps[site as usize]);
-                    out.extend(earlier.take(parents.min(steps[site as usize] as usize)));
+                    let earlier =
+                        earlier.take((SPARE * parents).min(steps[site as usize] as usize));
+                    let is_allowed =
+                        |&other: &u32| allowed.is_none_or(|allowed| allowed(site, other));
+                    out.extend(earlier.filter(is_allowed).take(parents));
                 },
             )?;
         }

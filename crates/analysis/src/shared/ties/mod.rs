@@ -13,8 +13,9 @@ mod scalars;
 use std::borrow::Cow;
 
 use assimilo_model::{Domain, Result, Sparse, sparse};
-use assimilo_numeric::factor::Factor;
+use assimilo_numeric::gaussian::Gaussian;
 use assimilo_numeric::single;
+use assimilo_numeric::stencils::Stencils;
 use ndarray::{Array2, Axis};
 use rayon::prelude::*;
 use serde::Serialize;
@@ -216,47 +217,32 @@ impl Ties {
         self.scalars.iter().copied().chain(sites).collect()
     }
 
-    /// The joint prior, from each field's residuals' factor and [their sites](Self::sites_of). With
-    /// r = x - B x, a step r = W r + e is x = B x + W (x - B x) + e.
-    pub fn joint(&self, samples: &[Sample<f32>], parts: Vec<(Factor, Vec<usize>)>) -> Factor {
-        let (sites, mut joint) = (Sites { samples, firsts: &self.firsts }, Factor::identity(0));
-        let mut variances =
-            Vec::from_iter((0..self.parents.rows()).map(|site| NUGGET * sites.std(site).powi(2)));
-        let mut is_fixed = vec![true; variances.len()];
-        for (factor, own) in &parts {
-            for (&site, &variance) in factor.order.iter().zip(&factor.variances) {
-                (variances[own[site as usize]], is_fixed[own[site as usize]]) = (variance, false);
-            }
+    /// The joint prior, from that of each field's residuals and [their sites](Self::sites_of).
+    pub fn joint(&self, samples: &[Sample<f32>], parts: Vec<(Gaussian, Vec<usize>)>) -> Gaussian {
+        let sites = Sites { samples, firsts: &self.firsts };
+        let mut left = vec![None; self.parents.rows()];
+        for (part, own) in &parts {
+            (0..part.len()).for_each(|step| {
+                left[own[part.order[step] as usize]] = Some(part.own_variance(step).sqrt());
+            });
         }
-        let mut entries = Parents::new();
-        let mut push = |site: usize, neighbours: &mut dyn Iterator<Item = (usize, f64)>| {
-            entries.clear();
-            entries.extend(sparse::row(&self.parents, site));
-            for (neighbour, weight) in neighbours {
-                entries.push((neighbour, weight));
-                entries.extend(
-                    sparse::row(&self.parents, neighbour).map(|(parent, b)| (parent, -weight * b)),
-                );
-            }
-            entries.sort_unstable_by_key(|entry| entry.0);
-            for same in entries.chunk_by(|a, b| a.0 == b.0) {
-                joint.parents.push(same[0].0 as u32);
-                joint.weights.push(same.iter().map(|entry| entry.1).sum());
-            }
-            joint.order.push(site as u32);
-            joint.starts.push(joint.parents.len() as u64);
-            joint.variances.push(variances[site]);
+        let independent = |own: Vec<usize>| {
+            let std = |&site: &usize| left[site].unwrap_or(NUGGET.sqrt() * sites.std(site));
+            (Gaussian::independent(&Vec::from_iter(own.iter().map(std))), own)
         };
-        self.scalars.iter().for_each(|&site| push(site, &mut std::iter::empty()));
-        for (field, (factor, own)) in
+        let mut ordered = vec![independent(self.scalars.clone())];
+        for (field, part) in
             parts.into_iter().enumerate().filter(|(at, _)| !is_scalars(&samples[*at]))
         {
-            for (step, &site) in factor.order.iter().enumerate() {
-                push(own[site as usize], &mut factor.row(step).map(|(parent, w)| (own[parent], w)));
-            }
-            let fixed = (self.firsts[field]..self.firsts[field + 1]).filter(|&site| is_fixed[site]);
-            fixed.for_each(|site| push(site, &mut std::iter::empty()));
+            let fixed = (self.firsts[field]..self.firsts[field + 1]).filter(|&s| left[s].is_none());
+            ordered.extend([part, independent(fixed.collect())]);
         }
-        joint
+        let mut tied = self.order(samples);
+        tied.retain(|&site| sparse::row(&self.parents, site).next().is_some());
+        let ties = Stencils::from_rows(tied.len(), &mut |at, out| {
+            out.extend(sparse::row(&self.parents, tied[at]));
+        });
+        let tied = tied.into_iter().map(|site| site as u32).collect();
+        Gaussian { tied, ties, ..Gaussian::joined(ordered) }
     }
 }

@@ -11,6 +11,7 @@ mod unpooled;
 
 use assimilo_model::{Domain, Fitted, Graph, Group, Result, Sparse, fail, sparse};
 use assimilo_numeric::factor::Factor;
+use assimilo_numeric::gaussian::Gaussian;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use utoipa::ToSchema;
@@ -139,12 +140,12 @@ impl Prior {
         step: &Step,
         sample: &Sample<f32>,
         pyramid: Option<Pyramid>,
-    ) -> Result<(Factor, Value)> {
+    ) -> Result<(Gaussian, Value)> {
         let (domain, anomalies) = (&sample.domain, &sample.anomalies);
         if let Some(precision) = domain.precision() {
             step.phase("factorise the precision", 1).advance(0)?;
             let cholesky = sparse::factorize(&precision, "the precision")?;
-            return Ok((Factor::of_precision(&cholesky), json!({ "kind": "known" })));
+            return Ok((Factor::of_precision(&cholesky).into(), json!({ "kind": "known" })));
         }
         let phase = step.phase("fit the prior", domain.len());
         let graph = |hops| unpooled::widened(graph_of(domain)?, hops, &phase);
@@ -168,7 +169,7 @@ impl Prior {
                 factor
             }
         };
-        factor.rescale(&sample.std);
+        factor.scales.clone_from(&sample.std);
         Ok((factor, choices))
     }
 }

@@ -3,6 +3,7 @@
 use assimilo_model::{Graph, Result, fail, sparse};
 use assimilo_numeric::cholesky::{CholeskyError, Plan};
 use assimilo_numeric::factor::Factor;
+use assimilo_numeric::gaussian::Gaussian;
 use assimilo_numeric::vectorized;
 use ndarray::Array2;
 use rayon::prelude::*;
@@ -23,7 +24,7 @@ pub(super) fn complete(
     anomalies: &Array2<f32>,
     ridge: f64,
     phase: &Phase,
-) -> Result<Factor> {
+) -> Result<Gaussian> {
     let Some(pattern) = Pattern::complete(graph, MAX_ENTRIES)? else {
         fail!(
             TooLarge,
@@ -39,16 +40,11 @@ pub(super) fn on_pattern(
     anomalies: &Array2<f32>,
     ridge: f64,
     phase: &Phase,
-) -> Result<Factor> {
+) -> Result<Gaussian> {
     check_parents(pattern.density().1)?;
-    pattern.fit(
-        |_| usize::MAX,
-        phase,
-        Default::default,
-        |local, _, site, parents, weights| {
-            phase.advance(0).map(|()| regress(local, anomalies, ridge, site, parents, weights))
-        },
-    )
+    pattern.fit(phase, Default::default, |local, site, parents, weights| {
+        phase.advance(0).map(|()| regress(local, anomalies, ridge, site, parents, weights))
+    })
 }
 
 fn check_parents(most: usize) -> Result<()> {
@@ -86,7 +82,7 @@ pub(super) fn direct(
     anomalies: &Array2<f32>,
     ridge: f64,
     phase: &Phase,
-) -> Result<(Factor, f64)> {
+) -> Result<(Gaussian, f64)> {
     let sites = graph.vertices();
     check_parents((0..sites).map(|site| graph.neighbours(site).len()).max().unwrap_or(0))?;
     let rows = (0..sites).into_par_iter().map_init(Default::default, |local, site| {
@@ -120,7 +116,7 @@ pub(super) fn direct(
             }
         };
         match Plan::new(&precision).and_then(affordable) {
-            Ok(cholesky) => return Ok((Factor::of_precision(&cholesky), loading)),
+            Ok(cholesky) => return Ok((Factor::of_precision(&cholesky).into(), loading)),
             Err(CholeskyError::NotPositiveDefinite) => {}
             Err(CholeskyError::OutOfMemory) => break,
         }

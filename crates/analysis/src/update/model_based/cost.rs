@@ -42,6 +42,14 @@ pub(super) fn covariance_product(state: &State) -> f64 {
     2.0 * ENTRY * (state.neighbourhoods.entries() + state.response.entries()) as f64
 }
 
+/// One member's square root. Conjugate gradients end after about twice as many steps as there are
+/// observations, and sooner where the responses' variances add up to little.
+pub(super) fn square_root(state: &State, tolerance: f64) -> f64 {
+    let condition = 1.0 + state.innovations.var_axis(ndarray::Axis(1), 0.0).sum();
+    let steps = shifts::iterations(condition, tolerance).min(2.0 * state.response.rows() as f64);
+    (10.0 + steps) * covariance_product(state)
+}
+
 /// Assembling and factorising the posterior.
 pub(super) fn posterior(window: &Window) -> f64 {
     ASSEMBLY * window.posterior.entries as f64 + factorization(&window.posterior.all)

@@ -25,9 +25,9 @@ pub(super) struct Sampler<'a> {
 pub(super) struct Drawn<'a> {
     pub theta: Theta<'a>,
     /// x - mu.
-    anomaly: Vec<f64>,
+    pub anomaly: Vec<f64>,
     /// K (y - H mu).
-    shift: Vec<f64>,
+    pub shift: Vec<f64>,
 }
 
 impl<'a> Sampler<'a> {

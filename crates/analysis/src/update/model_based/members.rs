@@ -3,11 +3,13 @@
 use std::sync::Mutex;
 
 use assimilo_model::Result;
+use assimilo_numeric::random::normal;
 use ndarray::Array2;
 use rayon::prelude::*;
 
 use super::blocks::Block;
 use super::gibbs::{Drawn, Sampler};
+use super::square_root;
 use super::transport::Transport;
 use super::window::{Readers, Window};
 use crate::shared::step::Step;
@@ -31,6 +33,23 @@ pub(super) fn exact(step: &Step, sampler: &Sampler, whole: &Window) -> Result<Ar
     each(sampler, |member, out| {
         let change = sampler.draw(member, &phase)?.change(&transport, moved, &phase)?;
         moved.iter().zip(change).for_each(|(&site, change)| out[site as usize] = change);
+        phase.advance(1)
+    })
+}
+
+pub(super) fn square_root(step: &Step, sampler: &Sampler) -> Result<Array2<f64>> {
+    let phase = step.phase("move the members", step.members());
+    let (state, tolerance) = (sampler.state, sampler.options.tolerance);
+    each(sampler, |member, out| {
+        let Drawn { theta, mut anomaly, shift } = sampler.draw(member, &phase)?;
+        // No member has values of the latent variables, so it draws them from their prior.
+        let mut rng = sampler.streams.named("latent").stream(sampler.ids[member].into());
+        anomaly.resize_with(state.len(), || normal(&mut rng));
+        let change = square_root::change(state, &theta, &anomaly, tolerance, &phase)?;
+        out.iter_mut()
+            .zip(change)
+            .zip(shift)
+            .for_each(|((out, change), shift)| *out = change + shift);
         phase.advance(1)
     })
 }

@@ -19,6 +19,7 @@ mod options;
 mod response;
 mod route;
 mod shifts;
+mod square_root;
 mod state;
 #[cfg(test)]
 mod tests;
@@ -45,7 +46,7 @@ impl Algorithm for ModelBased {
         updated.iter().try_for_each(|group| route::check_memory(self, group))
     }
 
-    fn memory(&self, Size { parameters, observations, members }: Size) -> u64 {
+    fn memory(&self, Size { parameters, observations, members, .. }: Size) -> u64 {
         let (p, threads) = (parameters as f64, rayon::current_num_threads().min(members) as f64);
         let row = self.neighbours.unwrap_or(neighbourhood::default_count(3)) as f64 + 1.0;
         let theta = 8.0 * p * (row + 3.0);
@@ -53,7 +54,7 @@ impl Algorithm for ModelBased {
             + p * (4.0 * row * (row + 2.0) + 48.0);
         let least = p * members as f64 * cost::LEAST_PER_SITE;
         let factors = match self.update {
-            MemberUpdate::Perturbed => 0.0,
+            MemberUpdate::Perturbed | MemberUpdate::SquareRoot => 0.0,
             MemberUpdate::Auto if least > self.max_seconds => 0.0,
             _ => {
                 let batch = (members::BATCH_BYTES as f64).min(theta * members as f64);
@@ -85,6 +86,7 @@ impl Algorithm for ModelBased {
             (Route::Blocks { blocks, readers }, _) => {
                 members::in_blocks(step, &sampler, (blocks, readers))
             }
+            (Route::SquareRoot, _) => members::square_root(step, &sampler),
             _ => members::perturbed(step, &sampler),
         }?;
         let mut details = details(&state, &plan, &regressions, operator);
@@ -119,6 +121,7 @@ fn details(state: &State, plan: &Plan, regressions: &Regressions, operator: Valu
     let (update, blocks) = match &plan.route {
         Route::Exact => (MemberUpdate::Exact, None),
         Route::Blocks { blocks, .. } => (MemberUpdate::Blocks, Some(blocks.len())),
+        Route::SquareRoot => (MemberUpdate::SquareRoot, None),
         Route::Perturbed => (MemberUpdate::Perturbed, None),
     };
     let group = |(part, weights): (&Part, _)| {

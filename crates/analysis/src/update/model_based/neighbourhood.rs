@@ -6,6 +6,7 @@ use assimilo_model::{Domain, Graph, Grid, Lattice, MAX_AXES, Points, Result};
 use rstar::RTree;
 use rstar::primitives::GeomWithData;
 
+use super::{HyperPrior, ModelBased};
 use crate::shared::monitor::Phase;
 
 /// Twice this many slots fit the bits of a `u128`.
@@ -22,11 +23,13 @@ pub(super) struct Neighbourhoods {
     /// A bit for each *slot* that a site's neighbours fill, in their order. A slot is an offset on
     /// a grid, and a rank by distance elsewhere.
     pub slots: Vec<u128>,
+    /// The sites, each after its neighbours.
+    pub order: Vec<u32>,
 }
 
 impl Default for Neighbourhoods {
     fn default() -> Self {
-        Self { starts: vec![0], sites: Vec::new(), slots: Vec::new() }
+        Self { starts: vec![0], sites: Vec::new(), slots: Vec::new(), order: Vec::new() }
     }
 }
 
@@ -51,12 +54,14 @@ impl Neighbourhoods {
     }
 
     /// Appends a group's sites, which depend on no other group's.
-    pub fn add(&mut self, domain: &Domain, wanted: Option<usize>, phase: &Phase) -> Result<()> {
-        let count = |axes| wanted.unwrap_or(default_count(axes));
+    pub fn add(&mut self, domain: &Domain, options: &ModelBased, phase: &Phase) -> Result<()> {
+        let count = |axes| options.neighbours.unwrap_or(default_count(axes));
         if let Some(graph) = stated_graph(domain)? {
             self.add_graph(&graph, count(2), phase)
         } else if let Some(lattice) = domain.lattice() {
-            self.add_lattice(&lattice, count(long_axes(lattice.grid)), phase)
+            // The paper's hyper-prior keeps the paper's order.
+            let turns = options.hyper_prior == HyperPrior::Pooled {};
+            self.add_lattice(&lattice, count(long_axes(lattice.grid)), turns, phase)
         } else if let Some(points) = domain.points() {
             self.add_points(&points, count(points.positions.ncols()), phase)
         } else {
@@ -70,6 +75,7 @@ impl Neighbourhoods {
         let first = (self.len() - site) as u32;
         self.sites.extend(neighbours.iter().chain([&(site as u32)]).map(|other| first + other));
         self.starts.push(self.sites.len());
+        self.order.push(self.slots.len() as u32);
         self.slots.push(slots);
     }
 
@@ -77,26 +83,61 @@ impl Neighbourhoods {
         self.push(site, neighbours, (1 << neighbours.len()) - 1);
     }
 
-    fn add_lattice(&mut self, lattice: &Lattice, count: usize, phase: &Phase) -> Result<()> {
+    /// If every row runs the same way, each cell looks further to one side than to the other, and
+    /// the field leans along a diagonal. With `turns` the order goes to and fro, so that this cancels.
+    fn add_lattice(
+        &mut self,
+        lattice: &Lattice,
+        count: usize,
+        turns: bool,
+        phase: &Phase,
+    ) -> Result<()> {
         let mut offsets = stencil(lattice.grid, count);
         if lattice.grid.periodic().contains(&true) {
             // Across the seam of a periodic axis, a step forwards leads to an earlier cell.
             offsets.extend(offsets.clone().iter().map(|offset| offset.map(|step| -step)));
         }
-        let mut found = Vec::new();
+        // The direction along each axis at a cell, and the cell's place in the order.
+        let course = |index: [i32; MAX_AXES]| {
+            let (mut signs, mut rank) = ([1; MAX_AXES], 0_i64);
+            for (axis, &length) in lattice.grid.extent().iter().enumerate().rev() {
+                signs[axis] = if turns && rank % 2 == 1 { -1 } else { 1 };
+                let along = if signs[axis] > 0 { index[axis] } else { length - 1 - index[axis] };
+                rank = rank * i64::from(length) + i64::from(along);
+            }
+            (signs, rank)
+        };
+        let ranks: Vec<i64> =
+            (0..lattice.cells.len()).map(|site| course(lattice.index_of(site)).1).collect();
+        // A slot is the same offset whichever way its row runs, so that alike pairs are pooled.
+        let (first, mut slots_of, mut found) = (self.len(), offsets.clone(), Vec::new());
         for site in 0..lattice.cells.len() {
             let (index, mut slots) = (lattice.index_of(site), 0);
+            let signs = course(index).0;
             found.clear();
-            for (slot, &offset) in offsets.iter().enumerate() {
-                let new = |other: &u32| (*other as usize) < site && !found.contains(other);
-                if let Some(other) = lattice.site_at(index, offset).filter(new) {
-                    found.push(other);
+            for offset in &offsets {
+                let offset = std::array::from_fn(|axis| signs[axis] * offset[axis]);
+                let slot =
+                    slots_of.iter().position(|known| *known == offset).unwrap_or_else(|| {
+                        slots_of.push(offset);
+                        slots_of.len() - 1
+                    });
+                let is_new = |&other: &u32| {
+                    ranks[other as usize] < ranks[site]
+                        && found.iter().all(|&(_, own)| own != other)
+                };
+                if let Some(other) = lattice.site_at(index, offset).filter(is_new)
+                    && slot < u128::BITS as usize
+                {
+                    found.push((slot, other));
                     slots |= 1 << slot;
                 }
             }
-            self.push(site, &found, slots);
+            found.sort_unstable();
+            self.push(site, &Vec::from_iter(found.iter().map(|found| found.1)), slots);
             now_and_then(site, phase)?;
         }
+        self.order[first..].sort_unstable_by_key(|&site| ranks[site as usize - first]);
         Ok(())
     }
 

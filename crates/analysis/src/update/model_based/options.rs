@@ -48,7 +48,8 @@ pub struct ModelBased {
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum MemberUpdate {
-    /// The quicker of `exact` and `blocks`, or `perturbed` if neither is within the limits.
+    /// The quicker of `exact` and `blocks`, or `square_root` if that takes over a second and this is
+    /// much quicker, or `perturbed` if neither of the first two is within the limits.
     #[default]
     Auto,
     /// As little as possible.
@@ -58,6 +59,8 @@ pub enum MemberUpdate {
     /// By its own Kalman gain towards perturbed observations, which takes linear time in any
     /// dimension.
     Perturbed,
+    /// As little as possible by the measure of its own prior, which needs no factorisation.
+    SquareRoot,
 }
 
 /// The normal-inverse-gamma prior of each cell's regression on its neighbours.

@@ -20,9 +20,15 @@ const BYTES_PER_OPERATOR_ENTRY: usize = 100;
 /// How many blocks are priced.
 const BLOCKS_PRICED: usize = 6;
 
+/// `auto` gives up moving least for the square root if that takes more seconds than this, and this
+/// many times as long.
+const BRIEF: f64 = 1.0;
+const MUCH_QUICKER: f64 = 3.0;
+
 pub(super) enum Route {
     Exact,
     Blocks { blocks: Vec<Block>, readers: Box<Readers> },
+    SquareRoot,
     Perturbed,
 }
 
@@ -31,6 +37,7 @@ pub(super) enum Route {
 pub(super) struct Estimates {
     pub exact: Option<f64>,
     pub blocks: Option<f64>,
+    pub square_root: Option<f64>,
 }
 
 pub(super) struct Plan {
@@ -49,7 +56,7 @@ pub(super) fn check_memory(options: &ModelBased, group: &Group) -> Result<()> {
     let (what, size) = match options.update {
         MemberUpdate::Exact => ("the exact update".into(), group.size()),
         MemberUpdate::Blocks => (format!("a block of size {}", layout.size), layout.size),
-        MemberUpdate::Auto | MemberUpdate::Perturbed => return Ok(()),
+        MemberUpdate::Auto | MemberUpdate::Perturbed | MemberUpdate::SquareRoot => return Ok(()),
     };
     if bytes(size) <= limit as f64 {
         return Ok(());
@@ -75,6 +82,9 @@ pub(super) fn plan(state: &State, options: &ModelBased, phase: &Phase) -> Result
         |update| options.update == update || options.update == MemberUpdate::Auto && hopeful;
     let mut plan =
         Plan { route: Route::Perturbed, whole: None, estimates: Estimates::default(), cut: 0 };
+    if options.update == MemberUpdate::SquareRoot {
+        return Ok(Plan { route: Route::SquareRoot, ..plan });
+    }
     let planned = allowed(MemberUpdate::Exact) || state.len() <= SITES_ALWAYS_PLANNED;
     // The transport sees only the members' mean response.
     let needs_own = state.is_curved && options.update == MemberUpdate::Auto;
@@ -109,14 +119,22 @@ pub(super) fn plan(state: &State, options: &ModelBased, phase: &Phase) -> Result
         }
     }
 
-    let Estimates { exact, blocks: in_blocks } = plan.estimates;
+    let Estimates { exact, blocks: in_blocks, .. } = plan.estimates;
     let affordable = |seconds: Option<f64>| seconds.filter(|&s| s <= options.max_seconds);
     let (exact, in_blocks) = match options.update {
         MemberUpdate::Auto => (affordable(exact), affordable(in_blocks)),
         MemberUpdate::Exact => (exact, None),
         MemberUpdate::Blocks => (None, in_blocks),
-        MemberUpdate::Perturbed => (None, None),
+        MemberUpdate::Perturbed | MemberUpdate::SquareRoot => (None, None),
     };
+    let quickest = exact.into_iter().chain(in_blocks).reduce(f64::min);
+    if let Some(seconds) = quickest.filter(|&s| options.update == MemberUpdate::Auto && s > BRIEF) {
+        let own =
+            plan.estimates.square_root.insert(n * cost::square_root(state, options.tolerance));
+        if MUCH_QUICKER * *own < seconds {
+            return Ok(Plan { route: Route::SquareRoot, ..plan });
+        }
+    }
     plan.route = match (exact, in_blocks, options.update) {
         (Some(exact), other, _) if other.is_none_or(|other| exact <= other) => Route::Exact,
         (_, Some(_), _) => Route::Blocks { blocks, readers: Box::new(readers) },

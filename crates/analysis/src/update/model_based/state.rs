@@ -84,7 +84,7 @@ impl<'a> State<'a> {
             members
                 .slice_mut(s![sites.clone(), ..])
                 .assign(&(anomalies * spread.insert_axis(Axis(1))));
-            neighbourhoods.add(&domain, options.neighbours, &phase)?;
+            neighbourhoods.add(&domain, options, &phase)?;
             let regions = domain.regions().unwrap_or_else(|| vec![0; domain.len()]);
             parts.push(Part { domain, updated: field.updated, sites, regions });
         }

@@ -9,7 +9,7 @@ use super::neighbourhood::Neighbourhoods;
 pub(super) struct Theta<'a> {
     pattern: &'a Neighbourhoods,
     pub mean: Vec<f64>,
-    /// The lower triangular C, whose row k is (-eta^k, 1) over the root of phi^k.
+    /// C, which is triangular in the pattern's order. Row k is (-eta^k, 1) over the root of phi^k.
     pub factor: Vec<f64>,
 }
 
@@ -43,7 +43,7 @@ impl<'a> Theta<'a> {
 
     /// Overwrites v with Q^-1 v.
     pub fn apply_covariance(&self, v: &mut [f64]) {
-        for site in (0..v.len()).rev() {
+        for site in self.pattern.order.iter().rev().map(|&site| site as usize) {
             if v[site] != 0.0 {
                 let (neighbours, weights, pivot) = self.row(site);
                 let solved = v[site] * pivot.recip();
@@ -56,7 +56,7 @@ impl<'a> Theta<'a> {
 
     /// Overwrites v with C^-1 v.
     fn colour(&self, v: &mut [f64]) {
-        for site in 0..v.len() {
+        for site in self.pattern.order.iter().map(|&site| site as usize) {
             let (neighbours, weights, pivot) = self.row(site);
             // The nearest neighbours were solved last, so they are waited for last.
             let terms = neighbours.iter().zip(weights).rev();

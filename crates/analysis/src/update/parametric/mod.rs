@@ -14,7 +14,7 @@ mod spde;
 mod stationary;
 
 use assimilo_model::{Fitted, Group, Result, Vector};
-use assimilo_numeric::factor::Factor;
+use assimilo_numeric::gaussian::Gaussian;
 use serde_json::{Map, Value, json};
 
 use self::likelihood::Members;
@@ -51,7 +51,7 @@ impl Input<'_> {
 
 struct Fit {
     /// Of the scaled members.
-    factor: Factor,
+    factor: Gaussian,
     estimate: Estimate,
     details: Map<String, Value>,
 }
@@ -102,14 +102,12 @@ impl Parametric {
         sample: &Sample<f32>,
         kept: &mut Fitted,
         warnings: &mut Vec<String>,
-    ) -> Result<(Factor, Value)> {
+    ) -> Result<(Gaussian, Value)> {
         let (domain, name) = (&sample.domain, sample.domain.group.name());
         // A group that was not checked is not updated here, and only explains responses.
         let Some(space) = Space::of(domain).filter(|_| self.check_group(domain.group).is_ok())
         else {
-            let mut factor = Factor::identity(domain.len());
-            factor.rescale(&sample.std);
-            return Ok((factor, json!({"kind": "independent"})));
+            return Ok((Gaussian::independent(&sample.std), json!({"kind": "independent"})));
         };
         let scale = self.scales(sample);
         let spread: Vec<_> =
@@ -125,7 +123,7 @@ impl Parametric {
             CovarianceModel::Spde { basis } => spde::fit(self, basis, domain, &input),
             _ => stationary::fit(self, &space, &input),
         }?;
-        factor.rescale(&scale);
+        factor.scales = scale;
 
         if !estimate.converged {
             warnings.push(format!(

@@ -81,8 +81,10 @@ impl<'a> Space<'a> {
     /// The coarse-to-fine order, and each site's nearest earlier sites under a metric.
     pub fn pattern(&self, metric: &Metric, parents: usize, phase: &Phase) -> Result<Pattern> {
         match &self.places {
-            Places::Lattice(lattice) => Pattern::on_lattice(lattice, metric, parents, phase),
-            Places::Points(points) => Pattern::of_points(points, metric, parents, phase),
+            Places::Lattice(lattice) => {
+                Pattern::on_lattice(lattice, metric, (parents, None), phase)
+            }
+            Places::Points(points) => Pattern::of_points(points, metric, (parents, None), phase),
         }
     }
 }

@@ -128,7 +128,7 @@ pub(super) fn fit(
     let mut details = estimate.report(&free, input.log_jacobian(0..psi.len()), describe);
     details.insert("likelihood_cells".into(), psi.len().into());
     details.insert("warm_start".into(), previous.is_some().into());
-    Ok(Fit { factor, estimate, details })
+    Ok(Fit { factor: factor.into(), estimate, details })
 }
 
 /// Psi at each site.

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use assimilo_model::{Error, Fault, Result};
 use assimilo_numeric::dense::Cholesky;
 use assimilo_numeric::factor::Factor;
+use assimilo_numeric::gaussian::Gaussian;
 use assimilo_numeric::small::{backward, factorize};
 use ndarray::ArrayView2;
 
@@ -56,7 +57,7 @@ pub(super) fn fit(options: &Parametric, space: &Space, input: &Input) -> Result<
 
     let kernel = family.kernel(&estimate.parameters);
     let factor = match sites <= DENSE_SITES {
-        true => dense_factor(space, &kernel, sites)?,
+        true => dense_factor(space, &kernel, sites)?.into(),
         false => sparse_factor(space, &kernel, &pattern, phase)?,
     };
     let mean_square = input.scale.iter().map(|scale| scale * scale).sum::<f64>() / sites as f64;
@@ -102,9 +103,9 @@ fn sparse_factor(
     kernel: &Kernel,
     pattern: &Pattern,
     phase: &Phase,
-) -> Result<Factor> {
+) -> Result<Gaussian> {
     let krige =
-        |known: &mut HashMap<_, (Vec<f64>, f64)>, _, site, parents: &[u32], weights: &mut [f64]| {
+        |known: &mut HashMap<_, (Vec<f64>, f64)>, site, parents: &[u32], weights: &mut [f64]| {
             let positions = space.around(site, parents);
             let (key, size) = (arrangement(&positions), positions.len());
             if let Some((remembered, variance)) = known.get(&key) {
@@ -125,5 +126,5 @@ fn sparse_factor(
             known.insert(key, (weights.to_vec(), variance));
             Ok(variance)
         };
-    pattern.fit(|_| usize::MAX, phase, HashMap::new, krige)
+    pattern.fit(phase, HashMap::new, krige)
 }

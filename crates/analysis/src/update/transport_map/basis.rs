@@ -81,11 +81,13 @@ pub(super) struct Basis {
 }
 
 impl Basis {
-    /// The basis with this many bumps, and its functions at the members, one after another.
-    pub fn fit(members: &[f64], bumps: usize) -> (Self, Vec<f64>) {
+    /// The basis with this many bumps, whose widths are `breadth` times their knots', and
+    /// its functions at the members, one after another.
+    pub fn fit(members: &[f64], bumps: usize, breadth: f64) -> (Self, Vec<f64>) {
         let (n, standard) = (members.len(), Standard::of(members));
         let linear = standard.apply(members);
-        let knots = knots(&linear, bumps);
+        let mut knots = knots(&linear, bumps);
+        knots.iter_mut().for_each(|knot| knot.width *= breadth);
         let mut basis = Self { standard, knots, bump_means: vec![0.0; bumps] };
         let mut terms = basis.with_bumps(linear);
         for (bump, mean) in terms[n..].chunks_exact_mut(n).zip(&mut basis.bump_means) {

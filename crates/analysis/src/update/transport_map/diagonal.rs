@@ -107,7 +107,7 @@ impl Design {
     fn new(z: &[f64], y: Option<&[f64]>, count: usize) -> Self {
         let (n, ramps) = (z.len(), Ramps::new(z, count));
         let (values, slopes) = ramps.at(z);
-        let (basis, of_y) = y.map(|y| Basis::fit(y, count)).unzip();
+        let (basis, of_y) = y.map(|y| Basis::fit(y, count, 1.0)).unzip();
         let (ones, of_y) = (vec![1.0; n], of_y.unwrap_or_default());
         let mut terms = vec![&ones[..]];
         terms.extend(of_y.chunks_exact(n * PAIRINGS));

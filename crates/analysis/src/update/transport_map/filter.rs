@@ -3,7 +3,8 @@
 use assimilo_model::Result;
 use serde::Serialize;
 
-use super::plan::{Anchor, Planner};
+use super::basis::Standard;
+use super::plan::{Anchor, Planner, STAND_INS};
 use super::propagate::{Shape, Trial, most_parents, propagate};
 use super::scalar::{Observer, Scalars};
 use super::space::Space;
@@ -32,7 +33,7 @@ struct Stage {
 }
 
 /// Whether it is affordable to fit a component for every variable and observation.
-pub(super) fn affordable(Size { parameters, observations, members }: Size) -> bool {
+pub(super) fn affordable(Size { parameters, observations, members, .. }: Size) -> bool {
     let values = (parameters + observations) as f64 * members as f64;
     values <= MOST_VALUES && values * observations as f64 <= MOST_WORK
 }
@@ -46,7 +47,13 @@ pub(super) fn update<'a>(options: &TransportMap, step: &'a Step<'a>) -> Result<U
     let (scalars, responses) = Scalars::new(step.data, options)?;
     let observer = Observer::new(options, &scalars);
     let parameters = step.fields.iter().map(|field| field.group.active_count()).sum();
-    let size = Size { parameters, observations: step.data.len(), members: step.members() };
+    let size = Size {
+        parameters,
+        observations: step.data.len(),
+        members: step.members(),
+        groups: step.fields.len(),
+        known_priors: false,
+    };
     let mut filter = Filter { options, observer, size, stages: Vec::new(), warnings: Vec::new() };
     let localise = filter.may_localise(step);
     let fields: Vec<Box<dyn RowUpdate>> = if !localise && suits_mean_field(size) {
@@ -64,6 +71,12 @@ pub(super) fn update<'a>(options: &TransportMap, step: &'a Step<'a>) -> Result<U
         for (observation, row) in scalars.rows.iter().enumerate() {
             phase.advance(0)?;
             let location = row.and_then(|row| step.data.location(row));
+            if let Some((space, location)) = space.as_ref().zip(location)
+                && state.operators[observation].is_none()
+                && options.basis_functions != Some(0)
+            {
+                state.link(observation, &space.closest(location, STAND_INS));
+            }
             let anchor =
                 space.as_ref().and_then(|s| Anchor::find(&state, s, observation, location));
             match anchor.filter(|anchor| anchor.local || filter.is_told_to_localise()) {
@@ -196,13 +209,27 @@ impl Filter<'_> {
             trial.add(state, observations[at], &planner.components);
         }
         let shape = trial.choose(self.options, members, phase)?;
+        let gain =
+            |&at: &usize| 1.0 - (1.0 + Standard::of(&state.predicted(at)).std.powi(2)).recip();
+        let gain = observations.iter().map(gain).sum::<f64>() / count as f64;
         let map = if local { "local" } else { "global" };
         self.stages.push(Stage { map, observations: count, shape });
         for (at, &observation) in observations.iter().enumerate() {
             let before = state.response(observation);
-            if let Some(after) = self.observer.assimilate(observation, &before) {
+            if let Some(moved) =
+                self.observer.assimilate(observation, &state.predicted(observation))
+            {
+                let link = state.links[observation].as_ref();
+                let after = link.map(|link| link.sites(&moved)).unwrap_or(moved);
                 plan(&mut planner, state, at);
-                propagate(state, &planner.components, (&before, &after), shape, local, phase)?;
+                propagate(
+                    state,
+                    &planner.components,
+                    (&before, &after, gain),
+                    shape,
+                    local,
+                    phase,
+                )?;
             }
             phase.advance(1)?;
         }

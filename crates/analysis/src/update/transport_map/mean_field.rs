@@ -31,7 +31,7 @@ pub(super) fn assimilate(
             add_scaled(&mut responses, x - mean, row);
         }
         let Some(updated) = observer.assimilate(observation, &responses) else { continue };
-        let (basis, terms) = Basis::fit(&responses, bumps);
+        let (basis, terms) = Basis::fit(&responses, bumps, 1.0);
         let mut changes = basis.at(&updated);
         add_scaled(&mut changes, -1.0, &terms);
         let terms: Vec<_> = terms.chunks_exact(members).collect();

@@ -13,6 +13,7 @@ mod diagonal;
 mod filter;
 mod forest;
 mod kernels;
+mod link;
 mod mean_field;
 mod monotone;
 mod options;

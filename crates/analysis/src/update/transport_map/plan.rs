@@ -12,7 +12,7 @@ use super::state::{Node, State};
 pub(super) const OBSERVED: usize = 0;
 
 /// How many sites stand in for the operator of an observation that has only a location.
-const STAND_INS: usize = 8;
+pub(super) const STAND_INS: usize = 8;
 
 /// An observation is local if those sites leave at most this share of its variance unexplained.
 const LOCAL_SHARE: f64 = 0.1;

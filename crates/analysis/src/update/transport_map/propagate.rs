@@ -103,12 +103,21 @@ impl Trial {
     }
 }
 
+/// The weight that a fold loses in the fit that moves it. Under a strong update the residuals are
+/// most of the spread that is left, and must be out of sample. Weak updates come often, and the
+/// differences between the folds' fits would pile up as noise. The rule is empirical: with it, spread
+/// matches error in the paper's Lorenz-96 filters.
+fn left_out(gain: f64) -> f64 {
+    (2.0 * gain * gain).clamp(0.01, 0.85)
+}
+
 /// Inverts the map component by component (algorithm 1), from the observed quantity's members
-/// before and after. In a `local` map, a component stays put once the update has died out.
+/// before and after, and the
+/// observations' mean Kalman gain. In a `local` map, a component stays put once the update has died out.
 pub(super) fn propagate(
     state: &mut State,
     map: &[Component],
-    (before, after): (&[f64], &[f64]),
+    (before, after, gain): (&[f64], &[f64], f64),
     shape: Shape,
     local: bool,
     phase: &Phase,
@@ -122,6 +131,7 @@ pub(super) fn propagate(
     let quiet = if local { QUIET } else { 0.0 };
     // The full linear map is fitted to all members, and so is the ensemble Kalman filter.
     let by_folds = (local || shape.basis_functions > 0) && before.len() >= folds::MIN_MEMBERS;
+    let left_out = if by_folds { left_out(gain) } else { 0.0 };
     let mut variables = Variables(map.iter().map(|_| None).collect());
     variables.0[OBSERVED].insert(Terms::new(before, shape.basis_functions)).move_to(after);
     let mut astir = vec![false; map.len()];
@@ -136,7 +146,7 @@ pub(super) fn propagate(
                 variables.0[needed]
                     .get_or_insert_with(|| Terms::new(state.row(map[needed].node), bumps));
             }
-            let shift = variables.shift(place, parents(place), by_folds);
+            let shift = variables.shift(place, parents(place), left_out);
             astir[place] = dot(&shift, &shift) > quiet * quiet * shift.len() as f64;
             let members = state.row_mut(component.node);
             let std = variables.get(place).std();

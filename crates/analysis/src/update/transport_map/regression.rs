@@ -3,7 +3,7 @@
 //! With an affine diagonal term the fit is the regression of eq. (A.9), and inverting the map moves
 //! the variable by the change in that function. A member's residual under a fit that it took part
 //! in is too small, and a filter that relies on it loses its spread and then the truth. So each
-//! fold of the members is moved by a fit that rests mostly on the others, and needs no inflation.
+//! fold of the members is moved by a fit in which it has less weight, and needs no inflation.
 
 use assimilo_numeric::simd::Registers;
 
@@ -17,10 +17,8 @@ use crate::shared::folds::FOLDS;
 pub(super) const BUMP_PRECISION: f64 = 0.5;
 const LINEAR_PRECISION: f64 = 1.5;
 
-/// The weight that a fold loses in the fit that moves it. Leaving it out altogether errs the other
-/// way, as that fit has fewer members; with this share, spread matches error in Lorenz-96 filters
-/// of 100 to 400 members.
-const LEFT_OUT: f64 = 0.7;
+/// The factor on the bumps' widths, which is the paper's gamma.
+const BREADTH: f64 = 2.0;
 
 /// Held-out errors below this share of the variance count as none.
 const NEGLIGIBLE: f64 = 1e-6;
@@ -40,7 +38,7 @@ pub(super) struct Terms {
 
 impl Terms {
     pub fn new(members: &[f64], bumps: usize) -> Self {
-        let (basis, before) = Basis::fit(members, bumps);
+        let (basis, before) = Basis::fit(members, bumps, BREADTH);
         let (before, length) = (padded(before, members.len()), members.len().div_ceil(FOLDS));
         Self { basis, before, change: Vec::new(), length, products: Vec::new() }
     }
@@ -81,10 +79,11 @@ impl Variables {
         self.0[place].as_ref().expect("made before it is used")
     }
 
-    /// How far the component at `place` moves each member, in its standard deviations.
-    pub fn shift(&mut self, place: usize, parents: &[usize], by_folds: bool) -> Vec<f64> {
+    /// How far the component at `place` moves each member, in its standard deviations. A fold
+    /// loses the weight `left_out` in the fit that moves it.
+    pub fn shift(&mut self, place: usize, parents: &[usize], left_out: f64) -> Vec<f64> {
         let gram = self.gram(place, parents);
-        let fits = gram.fit(if by_folds { LEFT_OUT } else { 0.0 });
+        let fits = gram.fit(left_out);
         let mut coefficients = fits.coefficients(gram.size - 1).into_iter();
         let length = self.get(place).length;
         let mut shift = vec![[0.0; FOLDS]; length];

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use assimilo_model::{Result, fail};
+use assimilo_numeric::special::normal_quantile;
 use ndarray::{Array1, Array2, Axis, concatenate};
 
 use super::basis::Standard;
@@ -14,6 +15,10 @@ use crate::shared::data::Data;
 /// With an error below this share of the responses' spread, the posterior is the likelihood. The
 /// linear stochastic map gives that, and a richer one only loses digits.
 const SHARP: f64 = 0.02;
+
+/// The share of a member's quantile that the deterministic update takes from its rank. With nothing
+/// random to stir them, members otherwise clump, while a few strays hold all the spread.
+const BY_RANK: f64 = 0.3;
 
 /// Observations whose errors are independent, with unit variance.
 pub(super) struct Scalars {
@@ -168,7 +173,15 @@ impl Observed {
         };
         let posterior =
             Quadrature::new(log_posterior, &[(0.0, 1.0), (self.datum, own_std), (mean, std)]);
-        self.z.iter().map(|&z| posterior.quantile(score(z).0)).collect()
+        let mut sorted = self.z.clone();
+        sorted.sort_by(f64::total_cmp);
+        let evened = |&z: &f64| {
+            let ranks = sorted.partition_point(|&other| other < z)
+                + sorted.partition_point(|&other| other <= z);
+            let by_rank = normal_quantile(0.5 * ranks as f64 / sorted.len() as f64);
+            posterior.quantile((1.0 - BY_RANK) * score(z).0 + BY_RANK * by_rank)
+        };
+        self.z.iter().map(evened).collect()
     }
 }
 

@@ -6,6 +6,7 @@ use assimilo_model::{Result, sparse};
 use assimilo_numeric::dense::{centred, product, tall_product};
 use ndarray::{Array2, ArrayViewMut2, Axis, s};
 
+use super::link::Link;
 use crate::shared::field::{Field, Sample};
 use crate::shared::step::{RowUpdate, Step};
 
@@ -21,6 +22,8 @@ pub(super) struct State<'a> {
     /// Each observation's H where it is known. Its row of `responses` then holds only what H leaves
     /// out, and never moves.
     pub operators: Vec<Option<Vec<(Node, f64)>>>,
+    /// Where there is one, the operator reads a site, and the response is this function of it.
+    pub links: Vec<Option<Link>>,
 }
 
 impl<'a> State<'a> {
@@ -43,13 +46,25 @@ impl<'a> State<'a> {
             starts.push(start + sample.domain.len());
         }
         let operators = operators.into_iter().map(|h| h.filter(|h| !h.is_empty())).collect();
-        let mut state = Self { samples, starts, responses, operators };
+        let links = rows.iter().map(|_| None).collect();
+        let mut state = Self { samples, starts, responses, operators, links };
         for observation in 0..rows.len() {
             let mut rest = state.responses.row(observation).to_vec();
             state.add_operator(observation, -1.0, &mut rest);
             state.row_mut(state.node_of(observation)).copy_from_slice(&rest);
         }
         Ok(state)
+    }
+
+    /// Takes an observation for one of a site, if its response is a monotone function of any of these.
+    pub fn link(&mut self, observation: usize, sites: &[Node]) {
+        let response = self.response(observation);
+        let link = |&site: &Node| Some((site, Link::find(self.row(site), &response)?));
+        if let Some((site, link)) = sites.iter().find_map(link) {
+            self.row_mut(self.node_of(observation)).fill(0.0);
+            (self.operators[observation], self.links[observation]) =
+                (Some(vec![(site, 1.0)]), Some(link));
+        }
     }
 
     pub fn sites(&self) -> usize {
@@ -90,11 +105,17 @@ impl<'a> State<'a> {
         array.row_mut(row).into_slice().expect("rows are contiguous")
     }
 
-    /// What the members now predict for an observation.
+    /// What the members now predict for an observation, or have at its site if it has a link.
     pub fn response(&self, observation: usize) -> Vec<f64> {
         let mut response = self.row(self.node_of(observation)).to_vec();
         self.add_operator(observation, 1.0, &mut response);
         response
+    }
+
+    /// What they predict, through any link.
+    pub fn predicted(&self, observation: usize) -> Vec<f64> {
+        let response = self.response(observation);
+        self.links[observation].as_ref().map(|link| link.responses(&response)).unwrap_or(response)
     }
 
     fn add_operator(&self, observation: usize, sign: f64, out: &mut [f64]) {

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use support::dense::{self, column, mean};
 use support::fields::{GaussianField, exponential};
 
-const UPDATES: [&str; 3] = ["exact", "blocks", "perturbed"];
+const UPDATES: [&str; 4] = ["exact", "blocks", "perturbed", "square_root"];
 
 /// Settings for `model_based` with these options.
 fn settings(mut options: Value) -> assimilo_analysis::Settings {

@@ -30,6 +30,14 @@ fn the_default_takes_blocks_where_exact_does_not_fit_and_perturbs_where_neither_
 }
 
 #[test]
+fn the_default_takes_the_square_root_where_exact_is_slow() {
+    let case = Case::new(&[24, 24], 200);
+    let (posterior, record) = case.update(json!({}));
+    assert_eq!(record.methods[0].details["update"], "square_root");
+    case.assert_near_posterior(&posterior, 0.25);
+}
+
+#[test]
 fn a_block_too_large_is_refused_with_a_size_that_fits() {
     for options in [json!({"update": "blocks", "block_size": 90}), json!({"update": "exact"})] {
         let Error { fault, detail, .. } = check(&[100, 100, 100], options).unwrap_err();

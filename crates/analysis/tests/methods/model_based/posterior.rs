@@ -23,10 +23,15 @@ fn every_update_nears_the_true_posterior() {
 #[test]
 fn the_exact_update_moves_members_least_and_one_block_equals_it() {
     let case = Case::new(&[15, 14], 12);
-    let [exact, block, perturbed] =
+    let [exact, block, perturbed, square_root] =
         UPDATES.map(|update| case.update(json!({"update": update, "tolerance": 1e-10})).0);
     assert_close(&block, &exact, 1e-8);
-    assert!(norm(&(exact - &case.prior)) < 0.95 * norm(&(perturbed - &case.prior)));
+    let [exact, square_root, perturbed] =
+        [exact, square_root, perturbed].map(|x| norm(&(x - &case.prior)));
+    assert!(
+        exact <= square_root && square_root < 0.95 * perturbed,
+        "{exact}, {square_root}, {perturbed}"
+    );
 }
 
 #[test]
@@ -143,5 +148,24 @@ fn a_result_ignores_the_threads_and_follows_the_members_ids() {
         let problem = problem.observed_with(&set, None, None);
         let after = analysis::update(&problem, &settings(options)).unwrap().groups.remove(0);
         assert_close(&after.into_f64().slice(ndarray::s![.., ..;-1]).to_owned(), &one, 1e-4);
+    }
+}
+
+#[test]
+fn a_central_datum_favours_neither_diagonal() {
+    use support::fields::{GaussianField, exponential, matern32};
+    let group = Group::on_grid("x", assimilo_model::Grid::new(&[31, 31]).unwrap());
+    let set = ObservationSet::new("y", vec![10.0], vec![0.3]).unwrap();
+    let set = set.with_operator(&group, support::selection(&[480], 961)).unwrap();
+    let rough = GaussianField::new(&[31, 31], exponential(&[12.0, 12.0], 0.0));
+    for field in [rough, GaussianField::new(&[31, 31], matern32(&[12.0, 12.0], 0.0))] {
+        let prior = field.sample(&mut rng(2), 400);
+        let settings = settings(json!({"update": "perturbed"}));
+        let moved =
+            mean(&(support::update((&group, &prior), (&set, None), None, &settings).0 - &prior));
+        let along = |step: usize| {
+            (2..=5).map(|k| moved[480 + k * step] + moved[480 - k * step]).sum::<f64>()
+        };
+        assert!((along(32) / along(30) - 1.0).abs() < 0.04, "{} against {}", along(32), along(30));
     }
 }

@@ -19,7 +19,7 @@ mod damping;
 mod kept;
 
 use assimilo_model::Result;
-use assimilo_numeric::factor::Factor;
+use assimilo_numeric::gaussian::Gaussian;
 use assimilo_numeric::lanes::{Lanes, WIDTH};
 use ndarray::{Array2, ArrayView2, Axis};
 use rayon::prelude::*;
@@ -41,7 +41,14 @@ use super::{learning, warp};
 use crate::shared::field::Sample;
 use crate::shared::monitor::Phase;
 use crate::shared::round::{Iterated, Round};
-use crate::shared::step::Step;
+use crate::shared::step::{Size, Step};
+
+/// What a round holds beside a single update: both ends of the last step, up to three ensembles as
+/// the last round left them, each thread's contrasts, and the responses of every run.
+pub(super) fn bytes(size: Size) -> u64 {
+    let [p, m, n] = [size.parameters, size.observations, size.members].map(|count| count as u64);
+    p * (5 * 4 * n + rayon::current_num_threads() as u64 * 350) + 20 * 8 * m * n
+}
 
 pub(crate) fn iterate<'a>(
     step: &'a Step<'a>,
@@ -77,7 +84,7 @@ pub(crate) fn iterate<'a>(
     round.settle();
 
     let (prior, priors) = match Earlier::find(step, choices.method)? {
-        Some(earlier) => (earlier.system()?.prior, Default::default()),
+        Some(earlier) => (earlier.prior()?, Default::default()),
         None => members::fit_priors(step, &round.origin, pyramids, fit_prior)?,
     };
     let (errors, shrinkage) = damping.errors(data, &jacobian);
@@ -149,7 +156,7 @@ impl Task<'_> {
 }
 
 /// The squared length of each member's move, in the prior's metric.
-fn sizes(prior: &Factor, samples: &[Sample<f32>], parts: &[(f64, &[&Array2<f32>])]) -> Vec<f64> {
+fn sizes(prior: &Gaussian, samples: &[Sample<f32>], parts: &[(f64, &[&Array2<f32>])]) -> Vec<f64> {
     let (change, n) = (Blend { samples, parts, absolute: false }, samples[0].anomalies.ncols());
     // Where a tie is exact, single precision's round-off would pass for a long way.
     let least: Vec<f64> = samples.iter().flat_map(|s| &s.std).map(|std| 1e-6 * std * std).collect();

@@ -2,7 +2,8 @@
 
 use std::borrow::Cow;
 
-use assimilo_model::{Points, Result, sparse};
+use assimilo_model::{Points, Result};
+use assimilo_numeric::dense::Real;
 use assimilo_numeric::{single, vectorized};
 use ndarray::Array2;
 use rayon::prelude::*;
@@ -12,12 +13,12 @@ use crate::shared::linear::numbering::{Numbering, Stretch};
 use crate::shared::linear::pyramid::{Pyramid, Tier};
 use crate::shared::monitor::Phase;
 
-/// Each block is a stretch of the [`Numbering`].
+/// Each block is a stretch of the [`Numbering`], or what was [taken](Self::among) of one.
 pub(in crate::shared::linear) struct Features<'a> {
     pub(super) blocks: Vec<Block<'a>>,
-    numbering: Numbering<'a>,
     /// Each field's places, where they are asked for and it has any.
     points: Vec<Option<Points>>,
+    is_whole: bool,
 }
 
 /// One field's sites, or one tier of its averages.
@@ -52,16 +53,38 @@ impl<'a> Features<'a> {
             phase.advance(0)?;
         }
         let points = samples.iter().map(|s| with_places.then(|| s.domain.points()).flatten());
-        Ok(Self { blocks, numbering, points: points.collect() })
+        Ok(Self { blocks, points: points.collect(), is_whole: true })
+    }
+
+    /// Some of the features, which ascend, numbered anew and with their members in this order.
+    pub fn among(&self, features: &[usize], members: &[usize]) -> Features<'static> {
+        let (mut blocks, mut first) = (Vec::new(), 0);
+        for same in features.chunk_by(|&a, &b| self.locate(a).0.first == self.locate(b).0.first) {
+            let mut values = Vec::with_capacity(same.len() * members.len());
+            for row in same.iter().map(|&feature| self.anomalies(feature)) {
+                values.extend(members.iter().map(|&member| row[member]));
+            }
+            let anomalies = Array2::from_shape_vec((same.len(), members.len()), values);
+            let (anomalies, field) = (Cow::Owned(anomalies.expect("whole rows")), 0);
+            let std = same.iter().map(|&feature| self.std(feature)).collect();
+            blocks.push(Block { first, anomalies, std, field, tier: None });
+            first += same.len();
+        }
+        Features { blocks, points: vec![None], is_whole: false }
+    }
+
+    /// Whether these are all features, and not a few that were chosen for a series.
+    pub fn is_whole(&self) -> bool {
+        self.is_whole
     }
 
     pub fn len(&self) -> usize {
-        self.numbering.len()
+        self.blocks.last().map_or(0, |last| last.first + last.std.len())
     }
 
     fn locate(&self, feature: usize) -> (&Block<'a>, usize) {
-        let (block, row) = self.numbering.locate(feature);
-        (&self.blocks[block], row)
+        let block = &self.blocks[self.blocks.partition_point(|block| block.first <= feature) - 1];
+        (block, feature - block.first)
     }
 
     pub fn anomalies(&self, feature: usize) -> &[f32] {
@@ -76,7 +99,10 @@ impl<'a> Features<'a> {
 
     /// Appends the features that an average reads, with their weights.
     pub fn sources(&self, feature: usize, out: &mut Vec<(usize, f64)>) {
-        self.numbering.sources(feature, out);
+        let (block, row) = self.locate(feature);
+        if let Some((tier, source)) = block.tier {
+            out.extend(tier.weights.row(row).map(|(at, w)| (self.blocks[source].first + at, w)));
+        }
     }
 
     pub(super) fn has_places(&self, block: &Block) -> bool {
@@ -97,10 +123,11 @@ impl<'a> Features<'a> {
 /// standardised ones, since it is on them that responses depend.
 fn average(tier: &Tier, source: &Block) -> (Array2<f32>, Vec<f64>) {
     let n = source.anomalies.ncols();
-    let mut anomalies = Array2::zeros((tier.weights.rows(), n));
+    let (shape, zeros) = ((tier.weights.rows(), n), f32::zeros(tier.weights.rows() * n));
+    let mut anomalies = Array2::from_shape_vec(shape, zeros).expect("whole rows");
     let rows = anomalies.as_slice_mut().expect("rows").par_chunks_mut(n).enumerate();
     let std = rows.with_min_len(256).map(|(row, out)| {
-        let entries = sparse::row(&tier.weights, row).map(|(at, w)| (at, w * source.std[at]));
+        let entries = tier.weights.row(row).map(|(at, w)| (at, w * source.std[at]));
         let unit: f64 = entries.clone().map(|entry| entry.1).sum();
         if unit == 0.0 {
             return 0.0;

@@ -99,7 +99,7 @@ pub(super) fn folds(members: usize) -> Folds {
     Folds { count: 5, members }
 }
 
-/// Regresses these rows of the data, whose anomalies are `centred`, and advances the phase for each.
+/// Regresses these rows of the data, whose anomalies are `centred`.
 /// The features' members must be in the [`Folds::order`].
 pub(super) fn regress(
     step: &Step,
@@ -120,7 +120,7 @@ pub(super) fn regress(
         folds,
         screen: Screen::new(features, folds),
         verify: Screen::new(features, &everyone),
-        count: (5 * n / 2).clamp(128, 1024),
+        count: (if features.is_whole() { 5 * n / 2 } else { n }).clamp(128, 1024),
     };
     let responses = centred.select(Axis(0), rows);
     let lengths = responses.map_axis(Axis(1), |y| y.dot(&y).sqrt());
@@ -148,7 +148,7 @@ pub(super) fn regress(
             (at, Regression { terms: fit.terms.into_iter().map(term).collect(), residual })
         };
         let fits = learning.fit_block(&targets, phase)?;
-        phase.advance(targets.len()).map(|()| members.zip(fits).map(in_units).collect())
+        phase.advance(targets.len() / 2).map(|()| members.zip(fits).map(in_units).collect())
     });
     let mut all: Vec<_> = blocks.collect::<Result<Vec<Vec<_>>>>()?.into_iter().flatten().collect();
     all.sort_unstable_by_key(|(at, _)| *at);
@@ -164,6 +164,9 @@ pub(super) fn strongest(
 ) -> Result<Vec<Vec<(usize, f64)>>> {
     const RIVALS: usize = 4;
     let (n, everyone) = (centred.ncols(), [Range::default()]);
+    if centred.is_empty() {
+        return Ok(Vec::new());
+    }
     let (screen, least) = (Screen::new(features, &everyone), beyond_chance(features, n));
     let lengths = centred.map_axis(Axis(1), |y| y.dot(&y).sqrt().max(f64::MIN_POSITIVE));
     let unit = Array2::from_shape_fn(centred.dim(), |(i, j)| (centred[[i, j]] / lengths[i]) as f32);
@@ -176,7 +179,7 @@ pub(super) fn strongest(
             lists[0].iter().map(|c| (c.feature as usize, (odds(c.score) - odds(least)) / total));
         found.filter(|feature| feature.1 > 1e-4).collect()
     };
-    let block = unit.nrows().div_ceil(2 * rayon::current_num_threads()).max(1);
+    let block = unit.nrows().div_ceil(rayon::current_num_threads());
     let blocks =
         unit.axis_chunks_iter(Axis(0), block.next_multiple_of(strip::COLUMNS).min(2 * BLOCK));
     let found = blocks.into_par_iter().map(|block| screen.run(block, (RIVALS, least), None, phase));

@@ -3,7 +3,7 @@
 //! A window follows the pyramid and needs no length: the *narrow* one of a tier has the averages
 //! that touch the place, and the *wide* one those that share a coarser average with them.
 
-use assimilo_model::{Sparse, sparse};
+use assimilo_numeric::stencils::Stencils;
 use rayon::prelude::*;
 
 use crate::shared::field::Sample;
@@ -63,7 +63,7 @@ pub(in crate::shared::linear) struct Window {
 #[derive(Default)]
 struct Scale {
     /// For each row of the source, the averages that read it.
-    readers: Option<Sparse>,
+    readers: Option<Stencils>,
     /// The next coarser stretch.
     coarser: Option<usize>,
     /// Whether it is made of whole columns.
@@ -82,7 +82,7 @@ impl<'a> Atlas<'a> {
     pub fn new(numbering: &'a Numbering<'a>, pyramids: &[Pyramid], layering: bool) -> Self {
         let stretches = &numbering.stretches;
         let readers = stretches.par_iter().map(|stretch| Scale {
-            readers: stretch.tier.map(|(tier, _)| tier.weights.transpose_view().to_csr()),
+            readers: stretch.tier.map(|(tier, _)| tier.weights.transposed(tier.sources)),
             ..Scale::default()
         });
         let mut scales: Vec<Scale> = readers.collect();
@@ -114,8 +114,8 @@ impl<'a> Atlas<'a> {
     pub fn column(&self, field: usize, site: usize) -> Weighted {
         let whole = self.numbering.stretches.iter().zip(&self.scales).find_map(|(own, scale)| {
             let (tier, _) = own.tier.filter(|_| own.field == field && scale.columnar)?;
-            let (column, _) = sparse::row(scale.readers.as_ref()?, site).next()?;
-            Some(sparse::row(&tier.weights, column).collect())
+            let (column, _) = scale.readers.as_ref()?.row(site).next()?;
+            Some(tier.weights.row(column).collect())
         });
         whole.unwrap_or_else(|| vec![(site, 1.0)])
     }
@@ -224,9 +224,9 @@ impl<'a> Atlas<'a> {
 }
 
 /// The weighted sum of some rows of a matrix.
-fn spread(matrix: &Sparse, rows: &Weighted) -> Weighted {
+fn spread(matrix: &Stencils, rows: &Weighted) -> Weighted {
     let entries = rows.iter().flat_map(|&(row, weight)| {
-        sparse::row(matrix, row).map(move |(column, entry)| (column, weight * entry))
+        matrix.row(row).map(move |(column, entry)| (column, weight * entry))
     });
     merged(entries.collect())
 }

@@ -3,13 +3,14 @@
 use std::ops::Range;
 
 use assimilo_model::{Result, sparse};
-use assimilo_numeric::dense;
+use assimilo_numeric::{dense, single};
 use ndarray::{Array1, Array2, ArrayView2, Axis, concatenate, s};
 
 use super::atlas::Window;
 use crate::shared::field::Sample;
 use crate::shared::linear::jacobian::Secant;
 use crate::shared::linear::layering::Columns;
+use crate::shared::linear::learn::Features;
 use crate::shared::linear::numbering::Numbering;
 use crate::shared::linear::pyramid::Pyramid;
 use crate::shared::linear::reading::{Changes, Move, Reading};
@@ -18,13 +19,14 @@ use crate::shared::monitor::Phase;
 /// All features of one sort that any window has.
 struct Table {
     features: Vec<usize>,
-    /// Standardised over the members, or zero.
+    /// Standardised over the members, or zero. A linear feature has only its steps here.
     runs: Array2<f32>,
     std: Vec<f64>,
 }
 
 /// The linear features, and the layered ones.
-pub(super) struct Dictionary {
+pub(super) struct Dictionary<'a> {
+    features: &'a Features<'a>,
     tables: [Table; 2],
     members: usize,
     /// The factor on each member's step; none if there were no steps.
@@ -46,15 +48,16 @@ pub(super) struct Design {
 
 pub(super) struct Sources<'a> {
     pub numbering: &'a Numbering<'a>,
+    pub features: &'a Features<'a>,
     pub samples: &'a [Sample<'a, f32>],
     pub pyramids: &'a [Pyramid],
     pub secant: Option<&'a Secant<'a>>,
 }
 
-impl Dictionary {
+impl<'a> Dictionary<'a> {
     pub fn read<'w>(
         windows: impl Iterator<Item = &'w Window>,
-        Sources { numbering, samples, pyramids, secant }: Sources,
+        Sources { numbering, features, samples, pyramids, secant }: Sources<'a>,
         phase: &Phase,
     ) -> Result<Self> {
         let mut wanted = [(); 2].map(|()| vec![false; numbering.len()]);
@@ -67,16 +70,20 @@ impl Dictionary {
             let shape = (features.len(), numbering.len());
             numbering.operator(&sparse::from_rows(shape, |at, out| out.push((features[at], 1.0))))
         };
-        let reading = Reading {
-            linear: selection(&linear),
+        let n = samples[0].anomalies.ncols();
+        let mut reading = Reading {
+            linear: selection(&[]),
             layered: (!layered.is_empty())
                 .then(|| (selection(&layered), Columns::new(samples, pyramids))),
         };
         let origin: Vec<_> = samples.iter().map(|sample| &sample.anomalies).collect();
-        let members = reading.changes(Move::from_mean(samples, &origin), phase)?;
-        let n = members.linear.ncols();
+        let contrasts = match reading.layered {
+            Some(_) => reading.changes(Move::from_mean(samples, &origin), phase)?.layered,
+            None => Array2::zeros((0, n)),
+        };
         let steps = match secant {
             Some(secant) => {
+                reading.linear = selection(&linear);
                 reading.changes(Move::between(samples, secant.from, secant.to), phase)?
             }
             None => {
@@ -85,11 +92,14 @@ impl Dictionary {
             }
         };
         let step_scales = secant.map_or(Array1::zeros(0), Secant::scales);
+        let of_linear = linear.iter().map(|&at| features.std(at) / freedom(n)).collect();
+        let of_layered = contrasts.rows().into_iter().map(|row| row.std(0.0)).collect();
+        let none = Array2::zeros((linear.len(), 0));
         let tables = [
-            Table::new(linear, members.linear, steps.linear * &step_scales),
-            Table::new(layered, members.layered, steps.layered * &step_scales),
+            Table::new((linear, of_linear), none, steps.linear * &step_scales),
+            Table::new((layered, of_layered), contrasts, steps.layered * &step_scales),
         ];
-        Ok(Self { tables, members: n, step_scales })
+        Ok(Self { features, tables, members: n, step_scales })
     }
 
     pub fn design(&self, windows: &[&Window]) -> Design {
@@ -107,14 +117,23 @@ impl Dictionary {
             for (row, weight) in rows {
                 let scale = if total > 0.0 { weight.sqrt() / total } else { 0.0 };
                 let share = (scale * table.std[row]) as f32;
-                runs.row_mut(scales.len()).scaled_add(share, &table.runs.row(row));
+                let out = runs.row_mut(scales.len()).into_slice().expect("rows are contiguous");
+                let (members, rest) = out.split_at_mut(out.len() - table.runs.ncols());
+                if !kind.layered {
+                    let anomalies = self.features.anomalies(table.features[row]);
+                    single::add_scaled(members, share * freedom(self.members) as f32, anomalies);
+                }
+                single::add_scaled(rest, share, single::row(&table.runs, row));
                 scales.push(scale);
             }
         }
         // Steps have a noise of their own, so their size is free: give them the members'.
         let (members, mut steps) = runs.view_mut().split_at(Axis(1), self.members);
         let squares = |part: ArrayView2<f32>| part.fold(0.0, |sum, &x| sum + f64::from(x * x));
-        let factor = (squares(members.view()) / squares(steps.view())).sqrt();
+        let factor = match steps.is_empty() {
+            true => 0.0,
+            false => (squares(members.view()) / squares(steps.view())).sqrt(),
+        };
         let factor = if factor < 1e9 { factor } else { 0.0 };
         steps *= factor as f32;
         let step_scales = &self.step_scales * factor;
@@ -122,17 +141,25 @@ impl Dictionary {
     }
 }
 
+/// A standard deviation with n - 1 degrees of freedom, over one with n.
+fn freedom(n: usize) -> f64 {
+    (n as f64 / (n - 1) as f64).sqrt()
+}
+
 impl Table {
-    fn new(features: Vec<usize>, members: Array2<f64>, steps: Array2<f64>) -> Self {
-        let (n, mut std) = (members.ncols(), Vec::with_capacity(features.len()));
-        let mut runs = Array2::zeros((features.len(), n + steps.ncols()));
-        for (row, mut out) in runs.rows_mut().into_iter().enumerate() {
+    fn new(
+        (features, mut std): (Vec<usize>, Vec<f64>),
+        members: Array2<f64>,
+        steps: Array2<f64>,
+    ) -> Self {
+        std.iter_mut().filter(|std| !std.is_normal()).for_each(|std| *std = 0.0);
+        let mut runs = Array2::zeros((features.len(), members.ncols() + steps.ncols()));
+        for (row, mut out) in runs.rows_mut().into_iter().enumerate().filter(|row| std[row.0] > 0.0)
+        {
             let (members, steps) = (members.row(row), steps.row(row));
-            let (mean, own) = (members.sum() / n as f64, members.std(0.0));
-            let scale = if own.is_normal() { own.recip() } else { 0.0 };
+            let mean = members.mean().unwrap_or(0.0);
             let values = members.iter().map(|x| x - mean).chain(steps.iter().copied());
-            out.iter_mut().zip(values).for_each(|(to, x)| *to = (x * scale) as f32);
-            std.push(if own.is_normal() { own } else { 0.0 });
+            out.iter_mut().zip(values).for_each(|(to, x)| *to = (x / std[row]) as f32);
         }
         Self { features, runs, std }
     }

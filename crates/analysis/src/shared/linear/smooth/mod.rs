@@ -22,6 +22,7 @@ pub(super) use self::places::{Place, Places};
 use self::process::{Regression, Variances};
 use self::tuning::{Tuning, Worth};
 use super::jacobian::{Component, Fit, Lesson};
+use super::learn::Features;
 use super::pyramid::Pyramid;
 use super::series::Components;
 use super::warp::{self, Warp};
@@ -58,6 +59,7 @@ pub(super) struct Learner<'a> {
     pub lesson: &'a Lesson<'a>,
     pub samples: &'a [Sample<'a, f32>],
     pub pyramids: &'a [Pyramid],
+    pub features: &'a Features<'a>,
     pub atlas: &'a Atlas<'a>,
     /// The windows that every series has.
     pub common: &'a [Window],
@@ -74,14 +76,33 @@ struct Work<'a> {
     components: Components,
 }
 
+impl Task<'_> {
+    /// The features around its own place and those that they average, and the scalars among the
+    /// `common` windows; ascending.
+    pub fn surroundings(&self, common: &[Window], all: &Features) -> Vec<usize> {
+        let is_own =
+            |window: &&Window| matches!(window.kind.around, Around::Own | Around::Scalar(_));
+        let windows = self.windows.iter().chain(common).filter(is_own);
+        let features = windows.flat_map(|window| &window.features).map(|feature| feature.0);
+        let mut features: Vec<usize> = features.chain(self.anchors.iter().copied()).collect();
+        let mut finer = Vec::new();
+        features.iter().for_each(|&feature| all.sources(feature, &mut finer));
+        features.extend(finer.into_iter().map(|source| source.0));
+        features.sort_unstable();
+        features.dedup();
+        features
+    }
+}
+
 impl Learner<'_> {
     /// A fit for each task, or none where the numbers overflow.
     pub fn fit(&self, tasks: &[Task]) -> Result<Vec<Option<Fit>>> {
         let anchors: Vec<Vec<Window>> = tasks.iter().map(|task| self.anchors(task)).collect();
         let windows = tasks.iter().flat_map(|task| &task.windows).chain(self.common);
-        let Self { samples, pyramids, phase, .. } = *self;
+        let Self { samples, pyramids, features, phase, .. } = *self;
         let secant = self.lesson.secant.as_ref();
-        let sources = Sources { numbering: self.atlas.numbering, samples, pyramids, secant };
+        let sources =
+            Sources { numbering: self.atlas.numbering, features, samples, pyramids, secant };
         let dictionary = Dictionary::read(windows.chain(anchors.iter().flatten()), sources, phase)?;
 
         let exactly = |(task, anchors): (&Task, &Vec<Window>)| {
@@ -98,7 +119,9 @@ impl Learner<'_> {
         let sample = (0..count).into_par_iter().map(|at| start(&open[at * open.len() / count]));
         let worth = self.pool(sample.flatten().collect())?;
         let fitted = open.par_iter().with_max_len(1).map(|at| {
-            phase.advance(0).map(|()| start(at).and_then(|work| self.refine(work, &worth)))
+            phase
+                .advance(tasks[*at].rows.len() / 2)
+                .map(|()| start(at).and_then(|work| self.refine(work, &worth)))
         });
         let fitted = fitted.collect::<Result<Vec<_>>>()?;
         open.into_iter().zip(fitted).for_each(|(at, fit)| fits[at] = fit);

@@ -26,7 +26,7 @@ pub(super) enum Preconditioner {
 impl Preconditioner {
     /// Lumps each row of H^T N^-1 H on its diagonal, which is right for the smooth directions in
     /// which data outweigh the prior.
-    pub fn incomplete(System { prior, operator, errors }: &System) -> Self {
+    pub fn incomplete(System { operator, errors, .. }: &System, prior: &Factor) -> Self {
         let absolute = operator.absolute();
         // Lumping in units of each site's own scale keeps the result free of the user's units.
         let scale = typical_scales(prior);
@@ -42,7 +42,11 @@ impl Preconditioner {
     }
 
     /// Fails if it would take more than `max_flops` or too much memory.
-    pub fn exact(System { prior, operator, errors }: &System, max_flops: f64) -> Result<Self> {
+    pub fn exact(
+        System { operator, errors, .. }: &System,
+        prior: &Factor,
+        max_flops: f64,
+    ) -> Result<Self> {
         let products =
             |matrix: &Sparse| matrix.outer_iterator().map(|row| row.nnz().pow(2)).sum::<usize>();
         let sparse_enough = |matrix: &Sparse| products(matrix) <= 4 * MAX_ENTRIES;
@@ -88,7 +92,7 @@ fn typical_scales(prior: &Factor) -> Vec<f64> {
 }
 
 pub(super) fn solve<T: Real>(
-    system: &System,
+    (system, prior): (&System, &Factor),
     preconditioner: &Preconditioner,
     innovations: ArrayView2<f64>,
     tolerance: f64,
@@ -96,8 +100,14 @@ pub(super) fn solve<T: Real>(
     monitor: &dyn Monitor,
 ) -> Result<Solution<T>> {
     let phase = Phase::start(monitor, "solve", innovations.ncols().next_multiple_of(WIDTH));
-    let solver =
-        Solver { system, preconditioner, inverse: system.errors.inverse()?, tolerance, limit };
+    let solver = Solver {
+        system,
+        prior,
+        preconditioner,
+        inverse: system.errors.inverse()?,
+        tolerance,
+        limit,
+    };
     let (increments, iterations) =
         system.by_blocks(innovations, |_, block, x| solver.run(block, x, &phase))?;
     let route = match preconditioner {
@@ -109,6 +119,7 @@ pub(super) fn solve<T: Real>(
 
 struct Solver<'a> {
     system: &'a System,
+    prior: &'a Factor,
     preconditioner: &'a Preconditioner,
     inverse: Inverse,
     tolerance: f64,
@@ -124,7 +135,7 @@ impl Solver<'_> {
 
     /// One conjugate-gradient iteration per lane, in step, from `x` at zero. Returns its length.
     fn run(&self, mut y: Vec<Lanes>, x: &mut [Lanes], phase: &Phase) -> Result<usize> {
-        let System { prior, operator, .. } = self.system;
+        let (prior, operator) = (self.prior, &self.system.operator);
         let sites = prior.len();
         let [mut direction, mut work] = [(); 2].map(|()| vec![Lanes::ZERO; operator.features()]);
         self.back_project(&mut y, &mut work);

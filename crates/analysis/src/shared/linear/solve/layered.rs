@@ -5,12 +5,12 @@
 
 use assimilo_model::{Result, fail};
 use assimilo_numeric::dense::{self, Cholesky, Real};
-use assimilo_numeric::factor::Factor;
-use assimilo_numeric::lanes::{self, Block, Lanes, WIDTH};
-use assimilo_numeric::vectorized;
-use ndarray::{Array1, Array2, ArrayView2, Axis};
-use rayon::prelude::*;
+use assimilo_numeric::gaussian::Gaussian;
+use assimilo_numeric::lanes::{self, Lanes, WIDTH};
+use assimilo_numeric::{memory, vectorized};
+use ndarray::{Array2, ArrayView2};
 
+use super::conjugate::{self, Goal};
 use super::observation::projected_covariance;
 use super::reduced::Reduced;
 use crate::shared::linear::layering::{self, Blend, Columns};
@@ -21,7 +21,7 @@ use crate::shared::monitor::{Monitor, Phase};
 const STEPS: usize = 4;
 
 pub(in crate::shared::linear) struct Layered<'a> {
-    pub prior: &'a Factor,
+    pub prior: &'a Gaussian,
     /// H and G, with a row for each component.
     pub linear: &'a Operator,
     pub layered: &'a Operator,
@@ -36,6 +36,8 @@ pub(in crate::shared::linear) struct Layered<'a> {
 /// Room for one block of members.
 #[derive(Default)]
 struct Scratch<S: Real> {
+    /// The first of the members whose contrasts these are.
+    first: Option<usize>,
     contrasts: Vec<Lanes<S>>,
     x: Vec<Lanes<S>>,
     weighted: Vec<Lanes<S>>,
@@ -53,48 +55,32 @@ impl Layered<'_> {
         let Some(mean) = Cholesky::new((mean + &self.data.covariance).view()) else {
             fail!(Numerical, "the observations' covariance is singular; raise their errors");
         };
-        let blocks = self.data.innovations.axis_chunks_iter(Axis(1), WIDTH).enumerate();
-        let solved = blocks.par_bridge().map_init(Scratch::<S>::default, |scratch, (at, block)| {
-            let members = at * WIDTH..at * WIDTH + block.ncols();
-            scratch.contrasts.resize(self.prior.len(), Lanes::default());
-            self.members.write(members, &mut scratch.contrasts);
-            self.columns.contrast(&mut scratch.contrasts);
-
-            let mut increments = Block::<S>::zeros(self.prior.len());
-            let (mut residual, mut direction) = (block.to_owned(), Array2::zeros(block.dim()));
-            let mut energy = Array1::zeros(block.ncols());
-            for _ in 0..STEPS {
-                let mut eased = residual.clone();
-                mean.solve(eased.view_mut());
-                let before = std::mem::replace(&mut energy, (&eased * &residual).sum_axis(Axis(0)));
-                direction = eased + direction * ratio(&energy, &before);
-                let mut image = self.project(direction.view(), scratch);
-                dense::multiply_add(
-                    image.view_mut(),
-                    1.0,
-                    self.data.covariance.view(),
-                    direction.view(),
-                );
-                let length = ratio(&energy, &(&image * &direction).sum_axis(Axis(0)));
-                residual -= &(image * &length);
-                let length = lanes::from_columns::<S, WIDTH>(length.view().insert_axis(Axis(0)))[0];
-                vectorized!(for (sum, x) in increments.rows_mut().iter_mut().zip(&scratch.x) {
-                    (0..WIDTH).for_each(|lane| sum.0[lane] += length.0[lane] * x.0[lane]);
-                });
-                phase.advance(WIDTH)?;
+        let noise = self.data.covariance.view();
+        let goal = Goal { near: &mean, noise, most: STEPS, is_close: None };
+        let project = |scratch: &mut Scratch<S>, first: usize, w: ArrayView2<f64>| {
+            if scratch.first.replace(first) != Some(first) {
+                memory::resize(&mut scratch.contrasts, self.prior.len());
+                self.members.write(first..first + w.ncols(), &mut scratch.contrasts);
+                self.columns.contrast(&mut scratch.contrasts);
             }
-            Ok((at, increments.into_array((self.prior.len(), block.ncols()))))
-        });
-        let mut solved = solved.collect::<Result<Vec<_>>>()?;
-        solved.sort_unstable_by_key(|block| block.0);
-        Ok(solved.into_iter().map(|block| block.1).collect())
+            self.project(w, scratch)
+        };
+        let (innovations, sites) = (self.data.innovations.view(), self.prior.len());
+        Ok(conjugate::solve(
+            innovations,
+            goal,
+            (sites, |own: &Scratch<S>| &own.x),
+            project,
+            &phase,
+        )?
+        .0)
     }
 
     /// J Sigma J^T w. Leaves Sigma J^T w in the scratch's `x`.
     fn project<S: Real>(&self, w: ArrayView2<f64>, scratch: &mut Scratch<S>) -> Array2<f64> {
-        let (Scratch { contrasts, x, weighted }, sites) = (scratch, self.prior.len());
-        x.resize(self.linear.features(), Lanes::default());
-        weighted.resize(self.layered.features(), Lanes::default());
+        let (Scratch { contrasts, x, weighted, .. }, sites) = (scratch, self.prior.len());
+        memory::resize(x, self.linear.features());
+        memory::resize(weighted, self.layered.features());
         let mut linear = lanes::from_columns::<S, WIDTH>(w);
         let mut layered = linear.clone();
         self.linear.transposed_times(0.., &linear, x);
@@ -110,13 +96,4 @@ impl Layered<'_> {
         self.layered.times(weighted, &mut layered);
         Array2::from_shape_fn(w.dim(), |(row, j)| (linear[row].0[j] + layered[row].0[j]).into())
     }
-}
-
-/// Member by member, with 0 for one that is already exact.
-fn ratio(above: &Array1<f64>, below: &Array1<f64>) -> Array1<f64> {
-    above
-        .iter()
-        .zip(below)
-        .map(|(above, &below)| if below > 0.0 { above / below } else { 0.0 })
-        .collect()
 }

@@ -1,13 +1,15 @@
 //! Works out Sigma H^T (H Sigma H^T + N)^-1 D, by whichever route is cheapest.
 
+mod conjugate;
 mod iterative;
 mod layered;
+mod local;
 mod observation;
 mod reduced;
 
 use assimilo_model::{Fault, Result};
 use assimilo_numeric::dense::Real;
-use assimilo_numeric::factor::Factor;
+use assimilo_numeric::gaussian::Gaussian;
 use assimilo_numeric::lanes::{self, Block, Lanes, WIDTH};
 use ndarray::{Array2, ArrayView2, Axis};
 use rayon::prelude::*;
@@ -19,14 +21,22 @@ pub(super) use self::layered::Layered;
 pub(super) use self::observation::{MAX_ROWS, has_single_range};
 pub(super) use self::reduced::Reduced;
 use super::errors::Errors;
+use super::memory::prior_bytes_a_site;
 use super::operator::Operator;
 use crate::shared::monitor::Monitor;
+use crate::shared::step::Size;
+
+/// More increments than this are kept in single precision, unless the answer can be exact.
+pub(super) const LARGE: usize = 1 << 22;
 
 /// The iterations that a well-preconditioned solve is expected to take.
 const USUAL_ITERATIONS: f64 = 20.0;
 
 /// The iterations after which a solve with nothing to fall back on gives up.
 const MAX_ITERATIONS: usize = 3000;
+
+/// Condensed rows have dense errors, which cost more than they save beyond this many.
+const MOST_CONDENSED: usize = 1500;
 
 /// How the linear system is solved. All routes give the same update.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -46,7 +56,7 @@ pub enum Route {
 
 /// A Gaussian prior on the sites, and linear observations of them with Gaussian errors.
 pub(crate) struct System {
-    pub prior: Factor,
+    pub prior: Gaussian,
     pub operator: Operator,
     pub errors: Errors,
 }
@@ -67,11 +77,40 @@ pub(crate) struct Params {
     pub tolerance: f64,
 }
 
+/// What a solve holds beside the prior: the increments, H's averages, each thread's vectors, and
+/// either the dense matrices or, with many observations, the prior multiplied out and its like.
+pub(super) fn bytes(size: Size, parents: usize) -> u64 {
+    let [p, m, n] = [size.parameters, size.observations, size.members].map(|count| count as u64);
+    let value = if p * n > LARGE as u64 && !size.known_priors { 4 } else { 8 };
+    let threads = rayon::current_num_threads() as u64;
+    // Ties make the product about twice as long.
+    let products = 2 * (1 + u64::from(size.groups > 1)) * prior_bytes_a_site(parents);
+    let vectors = if m <= 20 * n { threads * 280 } else { products + threads * 650 };
+    let dense = u64::from(m <= 4 * MAX_ROWS as u64)
+        * (32 * m.min(local::MAX_ROWS as u64).pow(2)).max(16 * m.min(MAX_ROWS as u64).pow(2));
+    p * (value * (n + WIDTH as u64) + 130 + vectors) + dense
+}
+
 impl System {
     /// The same prior, with more rows below these.
     pub fn stacked(self, operator: &Operator, errors: &Errors) -> Self {
         let (operator, errors) = (self.operator.stacked(operator), self.errors.stacked(errors));
         Self { prior: self.prior, operator, errors }
+    }
+
+    /// The same posterior precision from fewer rows, where they are mixtures of a few. That keeps a
+    /// late MDA step as cheap as the second.
+    pub fn condensed(self) -> Self {
+        let (rows, mixing) = self.operator.skeleton();
+        let pays = (1..=MOST_CONDENSED).contains(&rows.len()) && 2 * rows.len() <= mixing.rows();
+        let none = Array2::zeros((mixing.rows(), 0));
+        match pays.then(|| Reduced::new(&mixing, &self.errors, none.view())) {
+            Some(Ok(Reduced { covariance, .. })) => {
+                let (operator, errors) = (self.operator.among(&rows), Errors::dense(&covariance));
+                Self { prior: self.prior, operator, errors }
+            }
+            _ => self,
+        }
     }
 
     pub fn solve<T: Real>(
@@ -80,16 +119,29 @@ impl System {
         Params { route, tolerance }: Params,
         monitor: &dyn Monitor,
     ) -> Result<Solution<T>> {
+        let factor = std::cell::LazyCell::new(|| self.prior.factor());
         let iterate = |preconditioner, limit| {
-            iterative::solve(self, preconditioner, innovations, tolerance, limit, monitor)
+            iterative::solve(
+                (self, &factor),
+                preconditioner,
+                innovations,
+                tolerance,
+                limit,
+                monitor,
+            )
         };
         let (rows, mixing) = self.operator.skeleton();
         let direct = || observation::solve(self, (&rows, &mixing), innovations, monitor);
         match route {
             Route::ObservationSpace => return direct(),
-            Route::Iterative => return iterate(&Preconditioner::incomplete(self), MAX_ITERATIONS),
+            Route::Iterative => {
+                return iterate(&Preconditioner::incomplete(self, &factor), MAX_ITERATIONS);
+            }
             Route::Factorization => {
-                return iterate(&Preconditioner::exact(self, f64::INFINITY)?, MAX_ITERATIONS);
+                return iterate(
+                    &Preconditioner::exact(self, &factor, f64::INFINITY)?,
+                    MAX_ITERATIONS,
+                );
             }
             Route::Auto => {}
         }
@@ -102,14 +154,14 @@ impl System {
             }
         }
         // How many iterations it takes shows only by trying, so try for as long as is worth it.
-        let incomplete = Preconditioner::incomplete(self);
+        let incomplete = Preconditioner::incomplete(self, &factor);
         let worth = (direct_cost / iteration_cost).clamp(USUAL_ITERATIONS, 10.0 * USUAL_ITERATIONS);
         match iterate(&incomplete, worth as usize) {
             Err(error) if error.fault == Fault::NotConverged => {}
             result => return result,
         }
         let budget = direct_cost.min(MAX_ITERATIONS as f64 * iteration_cost);
-        let retry = match Preconditioner::exact(self, budget) {
+        let retry = match Preconditioner::exact(self, &factor, budget) {
             Ok(exact) => iterate(&exact, (budget / iteration_cost).max(USUAL_ITERATIONS) as usize),
             Err(_) if direct_cost <= budget => return direct(),
             Err(_) => iterate(&incomplete, MAX_ITERATIONS),
@@ -125,7 +177,7 @@ impl System {
         /// A sparse flop waits for memory.
         const SPARSE: f64 = 5.0;
         let (m, n) = (rank as f64, columns.next_multiple_of(WIDTH) as f64);
-        let prior = 4.0 * SPARSE * (self.prior.weights.len() + self.prior.len()) as f64;
+        let prior = 4.0 * SPARSE * self.prior.entries() as f64;
         let operator = 4.0 * SPARSE * self.operator.entries() as f64;
         let errors =
             4.0 * (SPARSE * self.errors.sparse.nnz() as f64 + self.errors.low_rank.len() as f64);

@@ -3,13 +3,14 @@
 
 use assimilo_model::{Fault, Result, Sparse, fail};
 use assimilo_numeric::dense::{self, Real};
-use assimilo_numeric::factor::Factor;
+use assimilo_numeric::gaussian::Gaussian;
 use assimilo_numeric::lanes::{self, Lanes, WIDTH};
+use assimilo_numeric::memory;
 use ndarray::{Array2, ArrayView2, s};
 use rayon::prelude::*;
 
 use super::reduced::Reduced;
-use super::{Route, Solution, System};
+use super::{Route, Solution, System, local};
 use crate::shared::linear::errors::Errors;
 use crate::shared::linear::operator::Operator;
 use crate::shared::monitor::{Monitor, Phase};
@@ -27,8 +28,12 @@ const SINGLE_RANGE: std::ops::Range<f64> = 1e-18..1e18;
 /// Rows are reduced to their skeleton only if that has no more than this share of them.
 const WORTH_REDUCING: f64 = 0.9;
 
-pub(in crate::shared::linear) fn has_single_range(prior: &Factor) -> bool {
-    prior.variances.iter().all(|variance| SINGLE_RANGE.contains(variance))
+/// The [local](super::local) route is tried on this many sites, with this many rows for each member.
+const LEAST_LOCAL_SITES: usize = 1 << 16;
+const LEAST_LOCAL_ROWS: usize = 3;
+
+pub(in crate::shared::linear) fn has_single_range(prior: &Gaussian) -> bool {
+    (0..prior.len()).all(|step| SINGLE_RANGE.contains(&prior.own_variance(step)))
 }
 
 /// The observations that the dense system is made of.
@@ -71,6 +76,21 @@ pub(super) fn solve<T: Real>(
 /// they are tried in that, which moves half the bytes.
 fn solve_rows<T: Real>(system: &System, rows: Rows, monitor: &dyn Monitor) -> Result<Solution<T>> {
     if size_of::<T>() == size_of::<f32>() && has_single_range(&system.prior) {
+        let (Rows { operator, errors, innovations }, sites) = (rows, system.prior.len());
+        let suited = LEAST_LOCAL_ROWS * innovations.ncols()..=local::MAX_ROWS;
+        if sites >= LEAST_LOCAL_SITES && suited.contains(&innovations.nrows()) {
+            match local::solve(&system.prior, (operator, errors), innovations, monitor) {
+                Err(error) if error.fault == Fault::Numerical => {}
+                result => {
+                    let (increments, iterations) = result?;
+                    let increments = increments
+                        .into_iter()
+                        .map(|block| block.mapv_into_any(|step| T::of(step.into())));
+                    let route = Route::ObservationSpace;
+                    return Ok(Solution { increments: increments.collect(), route, iterations });
+                }
+            }
+        }
         match solve_in::<T, f32, { 2 * WIDTH }>(system, rows, Some(ROUND_OFF), monitor) {
             Err(error) if error.fault == Fault::Numerical => {}
             result => return result,
@@ -118,7 +138,7 @@ fn solve_in<T: Real, S: Real, const N: usize>(
 
 /// H Sigma H^T, a block of rows at a time.
 pub(super) fn projected_covariance<S: Real, const N: usize>(
-    prior: &Factor,
+    prior: &Gaussian,
     operator: &Operator,
     phase: &Phase,
 ) -> Result<Array2<f64>> {
@@ -126,12 +146,12 @@ pub(super) fn projected_covariance<S: Real, const N: usize>(
     let unit = lanes::from_columns::<S, N>(Array2::eye(N).view());
     let mut covariance = Array2::zeros((m, m));
     let mut rows: Vec<_> = covariance.rows_mut().into_iter().enumerate().collect();
-    let scratch = || (vec![Lanes::default(); operator.features()], vec![Lanes::default(); m]);
     // The bridge makes scratch space once a thread, not once a task.
     rows.chunks_mut(N).par_bridge().try_for_each_init(
-        || None,
-        |space, rows| {
-            let (x, columns) = space.get_or_insert_with(scratch);
+        <(Vec<_>, Vec<_>)>::default,
+        |(x, columns), rows| {
+            memory::resize(x, operator.features());
+            memory::resize(columns, m);
             operator.transposed_times(rows.iter().map(|row| row.0), &unit, x);
             prior.covariance_times(x);
             operator.times(x, columns);
@@ -158,6 +178,7 @@ mod tests {
     use super::*;
     use crate::shared::monitor::Unwatched;
     use assimilo_model::sparse;
+    use assimilo_numeric::factor::Factor;
 
     const SITES: usize = 300;
     const ROWS: usize = 45;
@@ -173,7 +194,7 @@ mod tests {
             ..Factor::identity(SITES)
         };
         prior.variances[1..].fill(1.0 - PHI * PHI);
-        prior.rescale(&[std; SITES]);
+        let prior = Gaussian { scales: vec![std; SITES], ..prior.into() };
         let h = sparse::from_rows((ROWS, SITES), |row, out| out.push((6 * row, gain / std)));
         let shared = Array2::from_shape_fn((ROWS, 1), |(row, _)| (row as f64).cos());
         let innovations =
@@ -185,7 +206,7 @@ mod tests {
         let mut weights = innovations.clone();
         dense::Cholesky::new(total.view()).unwrap().solve(weights.view_mut());
         let errors = Errors { sparse: Sparse::eye(ROWS), low_rank: shared };
-        let system = System { prior, operator: Operator::new(SITES, &h, |_, _| ()), errors };
+        let system = System { prior, operator: Operator::new(SITES, &h, &|_, _| ()), errors };
         (system, innovations, cross.dot(&weights))
     }
 

@@ -1,6 +1,6 @@
 //! Pools correlations on a grid by lag, with no model of their shape.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use assimilo_model::{Lattice, MAX_AXES, Result};
 use assimilo_numeric::single;
@@ -14,27 +14,51 @@ use super::{Classes, Pool};
 use crate::shared::folds::{self, FOLDS};
 use crate::shared::linear::LAYER_AXIS;
 use crate::shared::monitor::Phase;
-use crate::shared::order::{Pattern, indices};
+use crate::shared::order::{Level, Pattern, Walls, indices};
 use crate::update::enif::local::Local;
 
 type Index = [i32; MAX_AXES];
 
-/// The pairs of sites that a level may sum over: so many for each of its sites, within these
-/// bounds. The windows' sums stop growing in number, and the upper bound leaves each enough.
-const PAIRS_PER_SITE: usize = 250;
-const PAIRS: (usize, usize) = (2_000_000, 16 * ENTRIES.1);
+/// The pairs of sites that a level may sum over at each [`Effort`]: so many for each of its sites,
+/// within these bounds. The windows' sums stop growing in number, and the upper bound leaves each
+/// enough.
+const PAIRS_PER_SITE: [usize; 2] = [40, 250];
+const PAIRS: [(usize, usize); 2] = [(1_000_000, 3_000_000), (2_000_000, 16 * ENTRIES.1)];
+
+/// A smaller level cannot tell windows apart, however many pairs it sums.
+const LEAST_STUDIED: usize = 300;
 
 /// A coarse level has few sites, so its pairs are also taken at shifted places, up to this many.
 const PLACES: usize = 2000;
 
-/// For one level, half the mean squared difference at each lag, which is 1 less the correlation.
-pub(super) struct LagTables<'a> {
+/// One table for a whole field needs few pairs, and they also show whether smaller windows pay.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub(super) enum Effort {
+    Glance,
+    Study,
+}
+
+impl Effort {
+    pub fn needed(sites: usize, is_stationary: bool) -> Self {
+        if is_stationary || sites < LEAST_STUDIED { Self::Glance } else { Self::Study }
+    }
+}
+
+/// Every lag between two of a site and its parents, over one level.
+pub(super) struct Lags<'a> {
     lattice: &'a Lattice<'a>,
+    walls: Option<&'a Walls<'a>>,
+    level: &'a Level,
     codes: &'a [i64],
     classes: Classes<'a>,
     /// At the size of two codes' difference, 1 more than the number of their lag.
     slots: Vec<u32>,
-    lags: usize,
+    all: Vec<Index>,
+}
+
+/// Half the mean squared difference at each lag, which is 1 less the correlation.
+pub(super) struct LagTables<'a> {
+    lags: &'a Lags<'a>,
     windows: Vec<Window>,
     fold_sizes: [f64; FOLDS],
 }
@@ -52,50 +76,67 @@ fn code(index: Index, shape: Index) -> i64 {
         .fold(0, |code, a| code * (2 * i64::from(shape[a]) - 1) + i64::from(index[a]))
 }
 
-impl<'a> LagTables<'a> {
-    /// `None` if the level has no pairs, or there are too many regions to keep tables for.
+impl<'a> Lags<'a> {
     pub fn new(
-        lattice: &'a Lattice<'a>,
+        (lattice, walls): (&'a Lattice<'a>, Option<&'a Walls<'a>>),
         codes: &'a [i64],
         regions: Option<&'a [u32]>,
-        (pattern, level): (&Pattern, usize),
-        anomalies: &Array2<f32>,
-        phase: &Phase,
-    ) -> Result<Option<Self>> {
-        let (slots, lags) = lags_of(lattice, codes, pattern, level);
+        (pattern, level): (&'a Pattern, usize),
+    ) -> Self {
+        let (slots, all) = lags_of(lattice, codes, pattern, level);
         let (classes, level) = (Classes::new(regions), &pattern.levels[level]);
-        let Some(blocks) = Blocks::new(lattice.grid, level, classes.count * lags.len()) else {
+        Self { lattice, walls, level, codes, classes, slots, all }
+    }
+
+    /// `None` if the level has no pairs, or there are too many regions to keep tables for.
+    pub fn tables(
+        &self,
+        anomalies: &Array2<f32>,
+        effort: Effort,
+        phase: &Phase,
+    ) -> Result<Option<LagTables<'_>>> {
+        let (entries, (least, most)) =
+            (self.classes.count * self.all.len(), PAIRS[effort as usize]);
+        let pairs = (PAIRS_PER_SITE[effort as usize] * self.level.steps.len()).clamp(least, most);
+        // Finding the way round a wall costs more than a pair's sum.
+        let pairs = pairs / if self.walls.is_some_and(Walls::end_within) { 3 } else { 1 };
+        let room = match effort {
+            Effort::Glance => pairs / 16,
+            Effort::Study => (4 * self.level.steps.len()).clamp(ENTRIES.0, ENTRIES.1),
+        };
+        let Some(blocks) = Blocks::new(self.lattice.grid, self.level, entries, room) else {
             return Ok(None);
         };
-        let summing = Summing::new(lattice, classes, &lags, level, anomalies);
-        let (bounds, entries) = (blocks.bounds(), classes.count * lags.len());
+        let (summing, bounds) = (Summing::new(self, pairs, anomalies), blocks.bounds());
         let mut sums = vec![Sums::default(); bounds.len() * entries];
         sums.par_chunks_mut(entries).zip(bounds).try_for_each(|(sums, bounds)| {
             vectorized!(summing.add(bounds, sums));
             phase.advance(0)
         })?;
-        let windows = blocks.windows(sums);
         let fold_sizes = folds::sizes(anomalies.ncols());
-        Ok(Some(Self { lattice, codes, classes, slots, lags: lags.len(), windows, fold_sizes }))
+        Ok(Some(LagTables { lags: self, windows: blocks.windows(sums), fold_sizes }))
     }
+}
 
+impl LagTables<'_> {
     /// Frees all windows but one, which is then the first.
     pub fn keep(&mut self, window: usize) {
         self.windows = vec![self.windows.swap_remove(window)];
     }
 }
 
-/// Every lag between two of a site and its parents, over the level, and the table that finds them.
+/// The table that finds the lags, and the lags.
 fn lags_of(
     lattice: &Lattice,
     codes: &[i64],
     pattern: &Pattern,
     level: usize,
 ) -> (Vec<u32>, Vec<Index>) {
+    const REMEMBERED: usize = 1 << 14;
     let shape = lattice.grid.extent();
     let mut slots = vec![0_u32; code(shape.map(|length| length - 1), shape) as usize + 1];
     let (mut lags, mut numbers) = (Vec::new(), HashMap::new());
-    let (mut stencil, mut previous) = (Vec::new(), Vec::new());
+    let (mut stencil, mut previous, mut seen) = (Vec::new(), Vec::new(), HashSet::new());
     for step in pattern.levels[level].steps.clone() {
         let (site, parents) = (pattern.order[step], pattern.parents(step));
         stencil.clear();
@@ -104,6 +145,13 @@ fn lags_of(
         );
         if stencil == previous {
             continue;
+        }
+        previous.clone_from(&stencil);
+        if seen.contains(&stencil) {
+            continue;
+        }
+        if seen.len() < REMEMBERED {
+            seen.insert(stencil.clone());
         }
         let index = |at: usize| lattice.index_of(*parents.get(at).unwrap_or(&site) as usize);
         for (i, a) in stencil.iter().enumerate() {
@@ -118,7 +166,6 @@ fn lags_of(
                 }
             }
         }
-        std::mem::swap(&mut stencil, &mut previous);
     }
     (slots, lags)
 }
@@ -140,6 +187,7 @@ fn shortest_lag(lattice: &Lattice, from: Index, to: Index) -> Index {
 /// Sums squared differences over pairs that are centred on a sample of places.
 struct Summing<'a> {
     lattice: &'a Lattice<'a>,
+    walls: Option<&'a Walls<'a>>,
     classes: Classes<'a>,
     anomalies: &'a Array2<f32>,
     /// For each lag, the two ends' offsets from the centre, by axis and in cells.
@@ -153,13 +201,8 @@ struct Summing<'a> {
 }
 
 impl<'a> Summing<'a> {
-    fn new(
-        lattice: &'a Lattice<'a>,
-        classes: Classes<'a>,
-        lags: &[Index],
-        level: &crate::shared::order::Level,
-        anomalies: &'a Array2<f32>,
-    ) -> Self {
+    fn new(lags: &Lags<'a>, pairs: usize, anomalies: &'a Array2<f32>) -> Self {
+        let &Lags { lattice, walls, level, classes, all: ref lags, .. } = lags;
         let shape = lattice.grid.extent();
         let end = |offset: Index| {
             (
@@ -181,14 +224,13 @@ impl<'a> Summing<'a> {
         while spacing != [1; MAX_AXES] && places(spacing) < PLACES as f64 {
             spacing = spacing.map(|step| (step / 2).max(1));
         }
-        let pairs = (PAIRS_PER_SITE * level.steps.len()).clamp(PAIRS.0, PAIRS.1);
         let affordable = pairs as f64 / lags.len() as f64;
         let taken = ((affordable / places(spacing)).min(1.0) * 2_f64.powi(32)) as u64;
         let ends: Vec<_> = ends.collect();
         let reach = std::array::from_fn(|axis| {
             ends.iter().flatten().map(|end| end.0[axis].abs()).max().unwrap_or(0)
         });
-        Self { lattice, classes, anomalies, ends, reach, shape, spacing, taken }
+        Self { lattice, walls, classes, anomalies, ends, reach, shape, spacing, taken }
     }
 
     #[inline(always)]
@@ -232,7 +274,10 @@ impl<'a> Summing<'a> {
                 } else {
                     (self.site(centre, cell, a, wraps), self.site(centre, cell, b, wraps))
                 };
-                if a != u32::MAX && b != u32::MAX {
+                if a != u32::MAX
+                    && b != u32::MAX
+                    && self.walls.is_none_or(|walls| walls.are_open(a, b))
+                {
                     let (x, y) = (&values[a as usize * n..][..n], &values[b as usize * n..][..n]);
                     let squares = single::squared_differences_by_quarter(x, y);
                     sums[self.classes.of(a, b) * self.ends.len() + lag]
@@ -268,22 +313,25 @@ impl Pool for LagTables<'_> {
         let scale = 0.5 * members / (training * (members - 1.0));
 
         let window = &self.windows[window];
-        let own = self.lattice.index_of(sites[sites.len() - 1] as usize);
+        let own = self.lags.lattice.index_of(sites[sites.len() - 1] as usize);
         let mut places = [(0, 0); super::MAX_PARENTS + 1];
         for (place, &site) in places.iter_mut().zip(sites) {
-            let layer =
-                if window.by_layer { self.lattice.index_of(site as usize)[LAYER_AXIS] } else { 0 };
-            *place = (self.codes[site as usize], layer as usize);
+            let layer = if window.by_layer {
+                self.lags.lattice.index_of(site as usize)[LAYER_AXIS]
+            } else {
+                0
+            };
+            *place = (self.lags.codes[site as usize], layer as usize);
         }
         let (sums, per_layer) = window.around(own);
         let mut total = 0.0;
         for (i, &(code, layer)) in places[..sites.len()].iter().enumerate() {
             for (j, entry) in local.row(i)[..sites.len()].iter_mut().enumerate().skip(i + 1) {
-                let lag = self.slots[code.abs_diff(places[j].0) as usize] as usize - 1;
-                let class = self.classes.of(sites[i], sites[j]);
+                let lag = self.lags.slots[code.abs_diff(places[j].0) as usize] as usize - 1;
+                let class = self.lags.classes.of(sites[i], sites[j]);
                 // A pair belongs to the layer midway between its ends.
                 let Sums { squares, .. } =
-                    sums[(layer + places[j].1) / 2 * per_layer + class * self.lags + lag];
+                    sums[(layer + places[j].1) / 2 * per_layer + class * self.lags.all.len() + lag];
                 let squares = (squares[0] * used[0] + squares[1] * used[1])
                     + (squares[2] * used[2] + squares[3] * used[3]);
                 let variogram = scale * f64::from(squares);
@@ -297,9 +345,9 @@ impl Pool for LagTables<'_> {
     fn key(&self, sites: &[u32], window: usize, key: &mut Vec<i64>) {
         let own = sites[sites.len() - 1] as usize;
         key.clear();
-        key.push(self.windows[window].block_of(self.lattice.index_of(own)) as i64);
-        key.extend(sites.iter().map(|&site| self.codes[site as usize] - self.codes[own]));
-        if let Some(regions) = self.classes.regions {
+        key.push(self.windows[window].block_of(self.lags.lattice.index_of(own)) as i64);
+        key.extend(sites.iter().map(|&site| self.lags.codes[site as usize] - self.lags.codes[own]));
+        if let Some(regions) = self.lags.classes.regions {
             key.extend(sites.iter().map(|&site| i64::from(regions[site as usize])));
         }
     }

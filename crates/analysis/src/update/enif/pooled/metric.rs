@@ -4,23 +4,21 @@ use assimilo_model::{Lattice, MAX_AXES, Points};
 use ndarray::Array2;
 
 use super::correlation;
-use crate::shared::order::{Lag, Metric, Pattern, indices, spread};
+use crate::shared::order::{Allowed, Lag, Metric, Pattern, indices, spread};
 
 /// Sites sampled for each lag, or from each level.
 const SAMPLE: usize = 512;
 
 /// From the mean correlations at one and two cells along each axis, and one along each diagonal.
-pub(super) fn of_lattice(lattice: &Lattice, anomalies: &Array2<f32>) -> Metric {
+pub(super) fn of_lattice(lattice: &Lattice, allowed: Allowed, anomalies: &Array2<f32>) -> Metric {
     let short = |lag: &[i32; MAX_AXES]| {
         lag.iter().map(|step| step.abs()).sum::<i32>() <= 2 && lag.iter().rev().gt(&[0; MAX_AXES])
     };
     let mean_correlation = |lag: [i32; MAX_AXES]| {
-        let pair = |site| {
-            Some(correlation(
-                anomalies,
-                site,
-                lattice.site_at(lattice.index_of(site), lag)? as usize,
-            ))
+        let pair = |site: usize| {
+            let other = lattice.site_at(lattice.index_of(site), lag)?;
+            let is_allowed = allowed.is_none_or(|allowed| allowed(site as u32, other));
+            is_allowed.then(|| correlation(anomalies, site, other as usize))
         };
         let pairs: Vec<f64> = spread(lattice.cells.len(), SAMPLE).filter_map(pair).collect();
         (!pairs.is_empty())

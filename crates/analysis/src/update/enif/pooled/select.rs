@@ -2,6 +2,7 @@
 //! section 6.1 of Lunde (2025) chooses a Markov order.
 
 use assimilo_model::Result;
+use assimilo_numeric::special::mean_and_std;
 use assimilo_numeric::{small, vectorized};
 use ndarray::Array2;
 use rayon::prelude::*;
@@ -21,11 +22,20 @@ const RIDGES: [f64; 3] = [1.0, 0.2, 5.0];
 /// The numbers of parents that are tried, besides all.
 const COUNTS: [usize; 11] = [1, 2, 3, 4, 6, 8, 12, 16, 20, 24, 32];
 
-/// Every pass over the factor pays for each parent, so one must gain this much deviance a site.
-const PRICE_OF_A_PARENT: f64 = 2e-5;
+/// Every pass over the factor pays for each parent, so one must gain this much deviance a site,
+/// times its level's share of the sites.
+const PRICE_OF_A_PARENT: f64 = 3e-5;
 
 /// A site's own correlations cost more than all the rest of its regression, and must gain this.
 const PRICE_OF_OWN_CORRELATIONS: f64 = 2e-3;
+
+/// Every candidate is scored on this many trials, and on twice as many for as long as it is within
+/// this many standard errors of the best.
+const FIRST_TRIALS: usize = 32;
+const STANDARD_ERRORS: f64 = 2.0;
+
+/// The parents of a level with less than this share of the sites cost next to nothing.
+const CHEAP_SHARE: f64 = 0.1;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Choice {
@@ -80,7 +90,16 @@ pub(super) fn choose(
     let trials = trials(pattern, level, anomalies);
     let counts: Vec<_> =
         COUNTS.into_iter().filter(|&k| k < most && fixed.parents.is_none()).chain([most]).collect();
-    let judge = Judge { trials, counts, pool, members: anomalies.ncols(), phase };
+    let share = steps.len() as f64 / pattern.order.len() as f64;
+    let judge = Judge {
+        trials,
+        counts,
+        pool,
+        members: anomalies.ncols(),
+        sites: steps.len(),
+        share,
+        phase,
+    };
 
     let mut tried = Vec::new();
     let first_weight = fixed.weight.unwrap_or(WEIGHTS[1]);
@@ -105,20 +124,25 @@ fn trials(pattern: &Pattern, level: usize, anomalies: &Array2<f32>) -> Vec<Trial
     let steps = pattern.sample(level, wanted);
     let count = wanted.min(FOLDS * steps.len());
     let members: [_; FOLDS] = std::array::from_fn(|fold| Folds::of(n).held_out(fold));
+    let scattered = |at: usize| at.count_ones() as usize;
     let trial = |scratch: &mut Members, at: usize| {
-        let (step, fold) = (steps[at % steps.len()], (at % steps.len() + at / steps.len()) % FOLDS);
+        let (step, fold) =
+            (steps[at % steps.len()], (scattered(at % steps.len()) + at / steps.len()) % FOLDS);
         let sites: Vec<u32> =
             pattern.parents(step).iter().chain([&pattern.order[step]]).copied().collect();
         let mut own = Local::default();
         own.reset(sites.len(), members[fold].len());
-        own.add_sample(scratch.gather(anomalies, &sites, &members[fold]), 1.0);
+        vectorized!(own.add_sample(scratch.gather(anomalies, &sites, &members[fold]), 1.0));
         for (i, &site) in sites.iter().enumerate() {
             let values = own.row(i)[sites.len()..].iter_mut().zip(&members[fold]);
             values.for_each(|(value, &member)| *value = anomalies[[site as usize, member]].into());
         }
         Trial { sites, fold, own, held_out: members[fold].len() }
     };
-    (0..count).into_par_iter().map_init(Members::default, trial).collect()
+    // In the order of their numbers' reversed bits, the first few trials are spread over the level too.
+    let mut order = Vec::from_iter(0..count);
+    order.sort_unstable_by_key(|at| at.reverse_bits());
+    order.into_par_iter().map_init(Members::default, trial).collect()
 }
 
 struct Judge<'a> {
@@ -126,44 +150,100 @@ struct Judge<'a> {
     counts: Vec<usize>,
     pool: Option<&'a dyn Pool>,
     members: usize,
+    /// The level's sites, and their share of all.
+    sites: usize,
+    share: f64,
     phase: &'a Phase<'a>,
 }
 
+/// A candidate, and its deviances in the first trials: for each, one for every number of parents.
+struct Entrant {
+    choice: Choice,
+    deviances: Vec<f64>,
+}
+
 impl Judge<'_> {
-    /// Scores the candidates that are new, and returns the best of all that were ever tried.
+    /// Enters the candidates that are new, and returns the best of all that were ever entered.
+    /// Maron and Moore (1997), "The racing algorithm".
     fn best_of(
         &self,
         candidates: impl IntoIterator<Item = Choice>,
-        tried: &mut Vec<(Choice, f64)>,
+        entrants: &mut Vec<Entrant>,
     ) -> Result<Option<Choice>> {
-        let is_new = |new: &Choice| {
-            !tried.iter().any(|(old, _)| Choice { parents: new.parents, ..*old } == *new)
-        };
-        let new: Vec<_> = candidates.into_iter().filter(is_new).collect();
-        let width = self.counts.len();
-        let parts = self.trials.par_chunks(16).map(|trials| {
-            let (mut local, mut deviances) = (Local::default(), vec![0.0; new.len() * width]);
-            for trial in trials {
-                for (choice, deviances) in new.iter().zip(deviances.chunks_mut(width)) {
-                    vectorized!(self.add_deviances(trial, choice, &mut local, deviances));
-                }
+        for choice in candidates {
+            if entrants.iter().all(|entrant| entrant.choice != choice) {
+                entrants.push(Entrant { choice, deviances: Vec::new() });
             }
-            self.phase.advance(0).map(|()| deviances)
-        });
-        let parts = parts.collect::<Result<Vec<_>>>()?;
-        for (at, choice) in new.iter().enumerate() {
-            let price = if choice.weight < 1.0 { PRICE_OF_OWN_CORRELATIONS } else { 0.0 };
-            let scores = self.counts.iter().enumerate().map(|(k, &parents)| {
-                let deviance = parts.iter().map(|part| part[at * width + k]).sum::<f64>()
-                    / self.trials.len() as f64;
-                (
-                    Choice { parents, ..*choice },
-                    deviance + price + PRICE_OF_A_PARENT * parents as f64,
-                )
-            });
-            tried.extend(scores.min_by(|a, b| a.1.total_cmp(&b.1)));
         }
-        Ok(tried.iter().min_by(|a, b| a.1.total_cmp(&b.1)).map(|best| best.0))
+        self.race(entrants.iter_mut().collect())
+    }
+
+    fn race(&self, mut running: Vec<&mut Entrant>) -> Result<Option<Choice>> {
+        let mut trials = FIRST_TRIALS.min(self.trials.len());
+        loop {
+            running.par_iter_mut().try_for_each(|entrant| self.score(entrant, trials))?;
+            let mut losses: Vec<_> =
+                running.iter().map(|entrant| self.losses(entrant, trials)).collect();
+            let total = |at: &usize| losses[*at].1.iter().sum::<f64>();
+            let Some(leader) = (0..running.len()).min_by(|a, b| total(a).total_cmp(&total(b)))
+            else {
+                return Ok(None);
+            };
+            let (parents, least) = losses[leader].clone();
+            if trials == self.trials.len() {
+                return Ok(Some(Choice { parents, ..running[leader].choice }));
+            }
+            let mut verdicts = losses.iter_mut().enumerate().map(|(at, (_, own))| {
+                own.iter_mut().zip(&least).for_each(|(own, least)| *own -= least);
+                let (behind, std) = mean_and_std(own);
+                at == leader || behind < STANDARD_ERRORS * std / (trials as f64).sqrt()
+            });
+            running.retain(|_| verdicts.next() == Some(true));
+            trials = (2 * trials).min(self.trials.len());
+        }
+    }
+
+    /// Runs those of the first trials that the entrant has yet to.
+    fn score(&self, Entrant { choice, deviances }: &mut Entrant, trials: usize) -> Result<()> {
+        let (width, done) = (self.counts.len(), deviances.len() / self.counts.len());
+        deviances.resize(done.max(trials) * width, 0.0);
+        let tasks = deviances[done * width..]
+            .par_chunks_mut(16 * width)
+            .zip(self.trials[done..].par_chunks(16));
+        tasks.try_for_each(|(deviances, trials)| {
+            let mut local = Local::default();
+            for (trial, deviances) in trials.iter().zip(deviances.chunks_mut(width)) {
+                vectorized!(self.add_deviances(trial, choice, &mut local, deviances));
+            }
+            self.phase.advance(0)
+        })
+    }
+
+    /// The entrant's best number of parents, and with that each trial's deviance and price.
+    fn losses(&self, Entrant { choice, deviances }: &Entrant, trials: usize) -> (usize, Vec<f64>) {
+        let pool = self.pool.filter(|_| choice.weight > 0.0);
+        let price = pool
+            .map_or(0.0, |pool| pool.flattery(choice.window, self.sites * self.members))
+            + if choice.weight < 1.0 { PRICE_OF_OWN_CORRELATIONS } else { 0.0 };
+        let each = PRICE_OF_A_PARENT * self.share;
+        let with = |at: usize| {
+            let own = deviances[at..].iter().step_by(self.counts.len()).take(trials);
+            own.map(move |deviance| deviance + price + each * self.counts[at] as f64)
+        };
+        let totals = (0..self.counts.len()).map(|at| (at, with(at).sum::<f64>()));
+        let best = totals.min_by(|a, b| a.1.total_cmp(&b.1)).map_or(0, |best| best.0);
+        // Parents that are too few err the same way at every site, which adds up over the field. So
+        // where they cost little, more are kept unless they are clearly worse.
+        let slack = STANDARD_ERRORS * f64::from(self.share < CHEAP_SHARE);
+        let is_as_good = |&at: &usize| {
+            let (behind, std) = mean_and_std(&Vec::from_iter(
+                with(at).zip(with(best)).map(|(own, best)| own - best),
+            ));
+            behind <= slack * std / (trials as f64).sqrt()
+        };
+        let pooled = choice.weight >= WEIGHTS[1] && trials == self.trials.len();
+        let kept = (best..self.counts.len()).rfind(|at| pooled && is_as_good(at)).unwrap_or(best);
+        (self.counts[kept], with(best).collect())
     }
 
     /// Adds -2 ln(likelihood) per held-out member, for each number of parents.

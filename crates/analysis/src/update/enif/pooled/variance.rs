@@ -1,6 +1,6 @@
 //! Pools the sites' variances over the window, and with the weight, that held-out members favour.
 
-use assimilo_model::{Result, sparse};
+use assimilo_model::Result;
 use assimilo_numeric::single;
 use rayon::prelude::*;
 use serde_json::{Value, json};
@@ -62,28 +62,34 @@ pub(super) fn pooled_std(
     let sizes = folds::sizes(n);
     let reaches = sizes.map(|held_out| reach(n as f64 - held_out));
     let deviance = |pooled: &[Squares], weight: f64| {
-        let of_fold = |site: usize, fold: usize| {
+        let of_fold = |at: usize, fold: usize| {
+            let site = scored[at];
             let training = |squares: Squares| {
                 (0..FOLDS).filter(|&other| other != fold).map(|other| squares[other]).sum::<f64>()
                     / (n as f64 - sizes[fold])
             };
-            let variance =
-                blend(training(own[site]), training(pooled[site]), weight, reaches[fold]);
+            let variance = blend(training(own[site]), training(pooled[at]), weight, reaches[fold]);
             if variance > 0.0 {
                 sizes[fold] * variance.ln() + own[site][fold] / variance
             } else {
                 0.0
             }
         };
-        scored
-            .iter()
-            .map(|&site| (0..FOLDS).map(|fold| of_fold(site, fold)).sum::<f64>())
+        (0..scored.len())
+            .map(|at| (0..FOLDS).map(|fold| of_fold(at, fold)).sum::<f64>())
             .sum::<f64>()
     };
     let weights = fixed_weight.as_ref().map_or(&WEIGHTS[..], std::slice::from_ref);
     let windows: Vec<_> = [None].into_iter().chain((0..tiers.len()).rev().map(Some)).collect();
+    let descents = Descent::to(&scored, pyramid);
     let scores = windows.into_par_iter().map(|window| {
-        let pooled = pooled(window);
+        let pooled: Vec<Squares> = match window {
+            None => scored.iter().map(|&site| by_region[region(site)]).collect(),
+            Some(tier) => {
+                let values = descents[tier].rows.iter().map(|&row| tiers[tier][row]);
+                descend(pyramid, &descents, tier, values.collect())
+            }
+        };
         phase
             .advance(0)
             .map(|()| weights.iter().map(|&w| (deviance(&pooled, w), window, w)).collect())
@@ -134,8 +140,7 @@ fn reduce(pyramid: &Pyramid, sites: &[Squares]) -> Vec<Vec<Squares>> {
         let source = tier.source.map_or(sites, |source| &tiers[source]);
         let average = |row| {
             let mut total = Default::default();
-            sparse::row(&tier.weights, row)
-                .for_each(|(at, weight)| add(&mut total, weight, source[at]));
+            tier.weights.row(row).for_each(|(at, weight)| add(&mut total, weight, source[at]));
             mean(total)
         };
         tiers.push((0..tier.weights.rows()).map(average).collect());
@@ -146,14 +151,63 @@ fn reduce(pyramid: &Pyramid, sites: &[Squares]) -> Vec<Vec<Squares>> {
 /// Interpolates one tier's values back down to the sites.
 fn expand(pyramid: &Pyramid, tier: usize, values: &[Squares]) -> Vec<Squares> {
     let tier = &pyramid.tiers[tier];
-    let mut totals = vec![(Squares::default(), 0.0); tier.weights.cols()];
+    let mut totals = vec![(Squares::default(), 0.0); tier.sources];
     for (row, &value) in values.iter().enumerate() {
-        sparse::row(&tier.weights, row)
-            .for_each(|(at, weight)| add(&mut totals[at], weight, value));
+        tier.weights.row(row).for_each(|(at, weight)| add(&mut totals[at], weight, value));
     }
     let finer: Vec<_> = totals.into_iter().map(mean).collect();
     match tier.source {
         Some(source) => expand(pyramid, source, &finer),
+        None => finer,
+    }
+}
+
+/// As much of a tier as its interpolation to some of the sites needs.
+struct Descent {
+    rows: Vec<usize>,
+    /// A place among `rows`, one among the `wanted` rows of the source, and the weight between them.
+    links: Vec<(usize, usize, f64)>,
+    wanted: usize,
+}
+
+impl Descent {
+    /// One for each tier.
+    fn to(sites: &[usize], pyramid: &Pyramid) -> Vec<Self> {
+        let mut all = Vec::<Self>::new();
+        for tier in &pyramid.tiers {
+            let wanted = tier.source.map_or(sites, |source| &all[source].rows);
+            let (mut place, mut rows, mut links) =
+                (vec![u32::MAX; tier.sources], Vec::new(), Vec::new());
+            wanted.iter().zip(0..).for_each(|(&row, at)| place[row] = at);
+            for row in 0..tier.weights.rows() {
+                let before = links.len();
+                let read = tier.weights.row(row).filter(|entry| place[entry.0] != u32::MAX);
+                links.extend(
+                    read.map(|(source, weight)| (rows.len(), place[source] as usize, weight)),
+                );
+                rows.extend((links.len() > before).then_some(row));
+            }
+            all.push(Self { rows, links, wanted: wanted.len() });
+        }
+        all
+    }
+}
+
+/// As [`expand`], from the rows of a [`Descent`] to its sites.
+fn descend(
+    pyramid: &Pyramid,
+    descents: &[Descent],
+    tier: usize,
+    values: Vec<Squares>,
+) -> Vec<Squares> {
+    let mut totals = vec![(Squares::default(), 0.0); descents[tier].wanted];
+    descents[tier]
+        .links
+        .iter()
+        .for_each(|&(row, at, weight)| add(&mut totals[at], weight, values[row]));
+    let finer = totals.into_iter().map(mean).collect();
+    match pyramid.tiers[tier].source {
+        Some(source) => descend(pyramid, descents, source, finer),
         None => finer,
     }
 }

@@ -1,144 +1,208 @@
-//! Pools correlations among scattered points by distance.
-//!
-//! No two pairs share a lag here, so a curve is fitted: a mixture of Gaussians of all widths. That
-//! assumes no shape, since every correlation function that is valid in all dimensions is such a
-//! mixture (Schoenberg 1938), and it keeps every matrix positive definite.
+//! Pools correlations among scattered points. No two pairs share a lag here, so a [`Curve`] is
+//! fitted: to the whole group, and to ever smaller boxes of it.
 
-use std::collections::BTreeMap;
-
-use assimilo_model::Points;
-use assimilo_numeric::nonnegative;
-use ndarray::{Array1, Array2};
+use assimilo_model::{MAX_AXES, Points, Result};
+use ndarray::Array2;
+use rayon::prelude::*;
 use serde_json::Value;
 
-use super::{Classes, Pool, correlation};
-use crate::shared::order::{Metric, Pattern};
+use super::curve::{Curve, Pair, squared};
+use super::{Classes, MAX_PARENTS, Pool, correlation};
+use crate::shared::monitor::Phase;
+use crate::shared::order::{Lag, Metric, Pattern, spread};
 use crate::update::enif::local::Local;
 
-/// Sites sampled from each level, and from each region.
-const SAMPLE: usize = 1000;
+/// Sites sampled from each level: for all boxes, and for one box and class.
+const SAMPLE: [usize; 2] = [4000, 400];
 
-/// Bins and table entries in each doubling of the squared distance.
-const BINS: f64 = 2.0;
-const TABLE: f64 = 32.0;
+/// Each window has a quarter of the sites of the one before, down to this many windows or sites.
+const MOST_WINDOWS: usize = 5;
+const LEAST_SITES: usize = 100;
 
-/// Squared distances span at most this many doublings.
-const OCTAVES: f64 = 48.0;
+/// A box also pools the sites within this share of its size.
+const MARGIN: f64 = 0.25;
+
+/// With fewer pairs, a box keeps the curve of the one around it.
+const LEAST_PAIRS: usize = 400;
+
+/// About the parameters of a curve that one level's sites alone decide.
+const PARAMETERS: f64 = 3.0;
 
 const MAX_CLASSES: usize = 1024;
 
 pub(super) struct Variogram<'a> {
     points: &'a Points,
-    metric: Metric,
     classes: Classes<'a>,
-    /// The base-2 logarithm of the squared distance at the tables' first entry.
-    start: f64,
-    /// For each class, 1 less the correlation; empty if it had no pairs.
-    tables: Vec<Vec<f64>>,
+    /// Each site's smallest box. Two bits fewer give the box around that.
+    boxes: Vec<u8>,
+    /// For each window, box and class. The whole group has none for a class with no pairs.
+    curves: Vec<Vec<Option<Curve>>>,
 }
 
-/// Over the pairs of one class at about one distance: their number, and the sums of their squared
-/// distances and of 1 less their correlations.
-type Bin = [f64; 3];
+/// A site and its pairs, each with its class.
+struct Sampled {
+    place: Lag,
+    pairs: Vec<(usize, Pair)>,
+}
 
 impl<'a> Variogram<'a> {
     /// A curve has few parameters and thousands of pairs, so one fit serves every fold.
     pub fn fit(
-        points: &'a Points,
-        metric: Metric,
+        (points, metric): (&'a Points, Metric),
         regions: Option<&'a [u32]>,
         pattern: &Pattern,
         anomalies: &Array2<f32>,
-    ) -> Option<Self> {
-        let classes = Some(Classes::new(regions)).filter(|classes| classes.count <= MAX_CLASSES)?;
-        let mut variogram = Self { points, metric, classes, start: 0.0, tables: Vec::new() };
-        let mut pairs = Vec::new();
-        for level in 0..pattern.levels.len() {
-            for step in pattern.sample(level, SAMPLE * classes.count.min(16)) {
-                let site = pattern.order[step];
-                pairs.extend(pattern.parents(step).iter().map(|&parent| {
-                    let gamma = 1.0 - correlation(anomalies, site as usize, parent as usize);
-                    (classes.of(site, parent), variogram.squared_distance(site, parent), gamma)
-                }));
-            }
+        phase: &Phase,
+    ) -> Result<Option<Self>> {
+        let classes = Classes::new(regions);
+        if classes.count > MAX_CLASSES {
+            return Ok(None);
         }
-        let logs = || pairs.iter().filter(|pair| pair.1 > 0.0).map(|pair| pair.1.log2());
-        // Two parents are at most twice as far apart as either is from their site.
-        let end = logs().reduce(f64::max)? + 2.0;
-        variogram.start = logs().fold(end, f64::min).max(end - OCTAVES) - 2.0;
-        let mut bins = vec![BTreeMap::<u32, Bin>::new(); classes.count];
-        for (class, squared, gamma) in pairs {
-            let bin =
-                bins[class].entry((BINS * (squared.log2() - variogram.start)) as u32).or_default();
-            *bin = [bin[0] + 1.0, bin[1] + squared, bin[2] + gamma];
-        }
-        let table = |bins: BTreeMap<u32, Bin>| {
-            tabulate(&bins.into_values().collect::<Vec<_>>(), variogram.start, end)
+        let sampled = |step: usize| {
+            let site = pattern.order[step];
+            let parents = pattern.parents(step).iter().enumerate();
+            let pairs = parents
+                .filter(|(rank, _)| *rank < 8 || (rank + step).is_multiple_of(3))
+                .map(|(_, &to)| {
+                    let unlikeness = 1.0 - correlation(anomalies, site as usize, to as usize);
+                    (
+                        classes.of(site, to),
+                        Pair { lag: points.lag(site as usize, to as usize), unlikeness },
+                    )
+                });
+            Sampled { place: metric.apply(points.at(site as usize)), pairs: pairs.collect() }
         };
-        variogram.tables = bins.into_iter().map(table).collect();
-        Some(variogram)
-    }
+        let of_level = |level| pattern.sample(level, SAMPLE[0]).into_iter().map(sampled).collect();
+        let levels: Vec<Vec<Sampled>> =
+            (0..pattern.levels.len()).into_par_iter().map(of_level).collect();
 
-    fn squared_distance(&self, a: u32, b: u32) -> f64 {
-        self.metric.apply(self.points.lag(a as usize, b as usize)).iter().map(|x| x * x).sum()
+        let places: Vec<Lag> =
+            (0..points.len()).map(|site| metric.apply(points.at(site))).collect();
+        let enough = |window: &usize| points.len() >> (2 * window) >= LEAST_SITES * classes.count;
+        let windows = 1 + (1..MOST_WINDOWS).take_while(enough).count();
+        let (mut sites, mut curves) =
+            (Vec::from_iter(0..points.len()), Vec::<Vec<Option<Curve>>>::new());
+        for window in 0..windows {
+            for count in (0..2 * window).rev().take(2).rev().map(|halvings| 1 << halvings) {
+                (0..count)
+                    .for_each(|at| halve(&mut sites[share(points.len(), at, count)], &places));
+            }
+            let count = 1 << (2 * window);
+            let fit = |at: usize| {
+                let (own, class) = (at / classes.count, at % classes.count);
+                let bounds = bounds(&sites[share(points.len(), own, count)], &places);
+                let pairs = pairs_within(&levels, bounds, class);
+                let wider = curves.last().map(|wider| &wider[own / 4 * classes.count + class]);
+                let axes = points.periods.len();
+                let curve = match wider {
+                    None => Curve::fit(
+                        &pairs,
+                        metric,
+                        axes,
+                        3 * usize::from(pairs.len() >= LEAST_PAIRS),
+                    ),
+                    Some(wider) if pairs.len() < LEAST_PAIRS => wider.clone(),
+                    Some(wider) => {
+                        wider.as_ref().and_then(|wider| Curve::fit(&pairs, wider.metric, axes, 2))
+                    }
+                };
+                phase.advance(0).map(|()| curve)
+            };
+            let fitted =
+                (0..count * classes.count).into_par_iter().map(fit).collect::<Result<_>>()?;
+            curves.push(fitted);
+        }
+        let (mut boxes, count) = (vec![0; points.len()], 1 << (2 * (windows - 1)));
+        for at in 0..count {
+            sites[share(points.len(), at, count)].iter().for_each(|&site| boxes[site] = at as u8);
+        }
+        let any = curves[0].iter().any(Option::is_some);
+        Ok(any.then_some(Self { points, classes, boxes, curves }))
     }
 }
 
-/// Fits the mixture by relative least squares, and tabulates it.
-fn tabulate(bins: &[Bin], start: f64, end: f64) -> Vec<f64> {
-    if bins.is_empty() {
-        return Vec::new();
-    }
-    // A nugget, the Gaussians, and a part that never decays.
-    let gaussians = (0..=(end - start) as i32 + 2).map(|octave| (start + f64::from(octave)).exp2());
-    let widths: Vec<f64> = [0.0].into_iter().chain(gaussians).chain([f64::INFINITY]).collect();
-    let rise =
-        |squared: f64, width: f64| if width == 0.0 { 1.0 } else { -(-squared / width).exp_m1() };
-    // The last row makes the shares sum to 1.
-    let (mut design, mut target) = (
-        Array2::from_elem((bins.len() + 1, widths.len()), 1e4),
-        Array1::from_elem(bins.len() + 1, 1e4),
-    );
-    for (row, &[count, squared, gamma]) in bins.iter().enumerate() {
-        let (squared, gamma) = (squared / count, gamma / count);
-        let weight = count.sqrt() / gamma.max(1e-5);
-        target[row] = weight * gamma;
-        design
-            .row_mut(row)
-            .iter_mut()
-            .zip(&widths)
-            .for_each(|(x, &width)| *x = weight * rise(squared, width));
-    }
-    let shares = nonnegative::least_squares(design.view(), target.view());
-    let total = shares.sum().max(1.0);
-    let at = |entry: u32| {
-        let squared = (start + f64::from(entry) / TABLE).exp2();
-        shares.iter().zip(&widths).map(|(share, &width)| share / total * rise(squared, width)).sum()
+/// One of `count` equal stretches of `len`.
+fn share(len: usize, at: usize, count: usize) -> std::ops::Range<usize> {
+    (at * len).div_ceil(count)..((at + 1) * len).div_ceil(count)
+}
+
+/// The lowest and the highest coordinates.
+fn bounds(sites: &[usize], places: &[Lag]) -> [Lag; 2] {
+    sites.iter().fold([[f64::MAX; MAX_AXES], [f64::MIN; MAX_AXES]], |[low, high], &site| {
+        let place = places[site];
+        [
+            std::array::from_fn(|a| low[a].min(place[a])),
+            std::array::from_fn(|a| high[a].max(place[a])),
+        ]
+    })
+}
+
+/// Puts the sites that are lowest along their widest axis first.
+fn halve(sites: &mut [usize], places: &[Lag]) {
+    let [low, high] = bounds(sites, places);
+    let widest = (0..MAX_AXES).max_by(|&a, &b| (high[a] - low[a]).total_cmp(&(high[b] - low[b])));
+    let along = |site: &usize| places[*site][widest.unwrap_or(0)];
+    sites.select_nth_unstable_by(sites.len() / 2, |a, b| along(a).total_cmp(&along(b)));
+}
+
+/// A class's pairs in and around a box, from every level alike.
+fn pairs_within(levels: &[Vec<Sampled>], [low, high]: [Lag; 2], class: usize) -> Vec<Pair> {
+    let margin: Lag = std::array::from_fn(|a| MARGIN * (high[a] - low[a]));
+    let is_inside = |site: &&Sampled| {
+        (0..MAX_AXES).all(|a| (low[a] - margin[a]..=high[a] + margin[a]).contains(&site.place[a]))
+            && site.pairs.iter().any(|pair| pair.0 == class)
     };
-    (0..=((end - start) * TABLE) as u32 + 1).map(at).collect()
+    let (mut pairs, most) = (Vec::new(), SAMPLE[1]);
+    for level in levels {
+        let inside: Vec<_> = level.iter().filter(is_inside).collect();
+        let own = spread(inside.len(), most).flat_map(|at| &inside[at].pairs);
+        pairs.extend(own.filter(|pair| pair.0 == class).map(|pair| pair.1));
+    }
+    pairs
 }
 
 impl Pool for Variogram<'_> {
     fn windows(&self) -> Vec<Value> {
-        vec!["all".into()]
+        let boxes = (1..self.curves.len()).map(|window| (self.points.len() >> (2 * window)).into());
+        ["all".into()].into_iter().chain(boxes).collect()
+    }
+
+    /// Akaike's correction, since the held-out members took part in the fit.
+    fn flattery(&self, window: usize, values: usize) -> f64 {
+        2.0 * PARAMETERS * f64::from((1 << (2 * window)) - 1) / values as f64
     }
 
     fn add_to(
         &self,
         local: &mut Local,
         sites: &[u32],
-        _: usize,
+        window: usize,
         _: Option<usize>,
         weight: f64,
     ) -> bool {
+        let own = sites[sites.len() - 1] as usize;
+        let place = usize::from(self.boxes[own]) >> (2 * (self.curves.len() - 1 - window));
+        let curves = &self.curves[window][place * self.classes.count..][..self.classes.count];
+        let wraps = self.points.periods.iter().any(Option::is_some);
+        if let ([Some(curve)], false) = (curves, wraps) {
+            let mut places = [[0.0; MAX_AXES]; MAX_PARENTS + 1];
+            for (place, &site) in places.iter_mut().zip(sites) {
+                *place = curve.metric.apply(self.points.lag(own, site as usize));
+            }
+            for (i, from) in places[..sites.len()].iter().enumerate() {
+                let later = local.row(i)[i + 1..sites.len()].iter_mut().zip(&places[i + 1..]);
+                for (entry, to) in later {
+                    *entry += weight
+                        * (1.0 - curve.at(squared(std::array::from_fn(|a| to[a] - from[a]))));
+                }
+            }
+            return true;
+        }
         for (i, &a) in sites.iter().enumerate() {
             for (entry, &b) in local.row(i).iter_mut().zip(sites).skip(i + 1) {
-                let table = &self.tables[self.classes.of(a, b)];
-                let Some(last) = table.len().checked_sub(2) else { return false };
-                let at = (TABLE * (self.squared_distance(a, b).log2() - self.start))
-                    .clamp(0.0, last as f64);
-                let (below, above) = (table[at as usize], table[at as usize + 1]);
-                *entry += weight * (1.0 - below - at.fract() * (above - below));
+                let Some(curve) = &curves[self.classes.of(a, b)] else { return false };
+                let lag = curve.metric.apply(self.points.lag(a as usize, b as usize));
+                *entry += weight * (1.0 - curve.at(squared(lag)));
             }
         }
         true

@@ -46,9 +46,9 @@ pub(super) struct Window {
 }
 
 impl Blocks {
-    /// The smallest blocks that the memory allows, one layer thick if it can be.
-    pub fn new(grid: &Grid, level: &Level, entries: usize) -> Option<Self> {
-        let (shape, budget) = (grid.extent(), (4 * level.steps.len()).clamp(ENTRIES.0, ENTRIES.1));
+    /// The smallest blocks that have no more than `budget` sums in all, one layer thick if it can be.
+    pub fn new(grid: &Grid, level: &Level, entries: usize, budget: usize) -> Option<Self> {
+        let shape = grid.extent();
         let layers = shape[LAYER_AXIS];
         let by_layer = grid.periodic().get(LAYER_AXIS) != Some(&true)
             && layers as usize * entries <= ENTRIES.1;
