@@ -36,6 +36,16 @@ def blends(reports: int, count: int) -> Floats:
     return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
 
+def autoregression(rng: np.random.Generator, shape: Shape) -> NDArray[np.float32]:
+    """A field of unit variance, which is far quicker to draw than one by Fourier transforms."""
+    x = rng.standard_normal((*shape[::-1], MEMBERS + 1), np.float32)
+    for axis, memory in enumerate((0.7, 0.85, 0.9)):
+        along = np.moveaxis(x, axis, 0)
+        for at in range(1, len(along)):
+            along[at] = memory * along[at - 1] + (1 - memory**2) ** 0.5 * along[at]
+    return x.reshape(-1, MEMBERS + 1)
+
+
 def monthly(rng: np.random.Generator, reports: int = 120) -> Study:
     """113,000 cells and 40 wells, whose reach grows. No well has a name or a place."""
     shape, radii = (46, 112, 22), [(r, r, r // 3) for r in range(8)]
@@ -55,8 +65,7 @@ def monthly(rng: np.random.Generator, reports: int = 120) -> Study:
 def tied(rng: np.random.Generator, reports: int = 100) -> Study:
     """Three tied fields of 300,000 cells. Each of 100 wells has a rate and a water cut."""
     shape, wells = (100, 100, 30), rng.integers(100, size=(100, 2))
-    own = Stationary(shape, (25, 15, 8), 0.5).sample(rng, 3 * (MEMBERS + 1)).astype(np.float32)
-    poro, second, third = np.split(own, 3, axis=1)
+    poro, second, third = (autoregression(rng, shape) for _ in range(3))
     fields = {"poro": poro, "permx": 0.8 * poro + 0.6 * second, "ntg": 0.6 * poro + 0.8 * third}
     around = boxes(shape, [((*at, 15), (r, r, 15)) for at in wells for r in (0, 1, 2, 4, 6, 9)])
     reach = sp.kron(sp.eye_array(100), blends(reports, 6))
@@ -88,9 +97,14 @@ def match(study: Study, method: str, steps: int, binary: Path) -> None:
             plan: dict[str, Any] = {"mda": {"weights": [8, 4, 2, 1], "step": step}}
             plan = {"iteration": step} if study.iterated and method == "enif" else plan
             cost = service.measure(session, METHODS[method], str(step - 1), str(step), **plan)
-            responses = study.simulate({name: session.parameters(str(step), name) for name in members})
+            responses = study.simulate(
+                {name: session.parameters(str(step), name) for name in members}
+            )
             misfit = np.median(np.mean(((responses.T - values) / std) ** 2, axis=1))
-            print(f"{len(std):6} data  {method:9} step {step}  misfit {misfit:6.2f} {cost}", flush=True)
+            print(
+                f"{len(std):6} data  {method:9} step {step}  misfit {misfit:6.2f} {cost}",
+                flush=True,
+            )
 
 
 def main() -> None:

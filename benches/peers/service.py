@@ -25,10 +25,19 @@ class Service:
     client: assimilo.Client
     process_id: int
 
-    def measure(self, session: assimilo.Session, method: Mapping[str, Any], prior: str = "prior", posterior: str = "posterior", **settings: Any,) -> str:
+    def measure(
+        self,
+        session: assimilo.Session,
+        method: Mapping[str, Any],
+        prior: str = "prior",
+        posterior: str = "posterior",
+        **settings: Any,
+    ) -> str:
         """Updates the prior on `data`. The time includes the durable write."""
         start = time.perf_counter()
-        session.analyse(prior, "data", posterior, method, screening=False, progress=False, **settings)
+        session.analyse(
+            prior, "data", posterior, method, screening=False, progress=False, **settings
+        )
         seconds = time.perf_counter() - start
         status = Path(f"/proc/{self.process_id}/status").read_text().split()
         return f"{seconds:7.2f} s  peak {int(status[status.index('VmHWM:') + 1]) >> 10} MiB"

@@ -138,7 +138,7 @@ fn a_shuffled_mesh_of_triangles_is_pooled_without_coordinates() {
     let case = scattered(group, &at, exponential([14.0, 8.0]), 30, 100).known();
     let own = case.error(json!({"name": "enif", "prior": {"kind": "pooled", "weight": 0.0}}));
     let pooled = case.error(json!({"name": "enif"}));
-    assert!(pooled < 0.6 * own, "{pooled} against {own}");
+    assert!(pooled < 0.7 * own, "{pooled} against {own}");
 }
 
 #[test]

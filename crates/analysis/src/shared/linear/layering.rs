@@ -9,11 +9,14 @@ use std::ops::Range;
 
 use assimilo_numeric::dense::Real;
 use assimilo_numeric::lanes::Lanes;
+use assimilo_numeric::simd::prefetch;
 use assimilo_numeric::vectorized;
 use ndarray::Array2;
 
 use super::pyramid::Pyramid;
 use crate::shared::field::Sample;
+
+const FETCH_AHEAD: usize = 16;
 
 /// The columns of all layered fields.
 #[derive(Default)]
@@ -84,6 +87,11 @@ impl Blend<'_> {
             vectorized!(for (site, x) in own.iter_mut().enumerate() {
                 let mut sum = Lanes::<f64, N>::default();
                 for (weight, values) in &parts {
+                    // Rows are too far apart for the processor to see the next one coming.
+                    let later =
+                        values.as_ptr().wrapping_add((site + FETCH_AHEAD) * n + members.start);
+                    prefetch(later);
+                    prefetch(later.wrapping_add(members.len() - 1));
                     let values = &values[site * n..][members.clone()];
                     sum.0.iter_mut().zip(values).for_each(|(to, &z)| *to += weight * f64::from(z));
                 }

@@ -55,6 +55,11 @@ use self::solve::System;
 pub(crate) use self::turn::Turn;
 use crate::shared::step::{Step, Update};
 
+/// Whether this is a later step of an MDA schedule that release 0.1.0 began.
+pub(crate) fn continues_first_release(step: &Step) -> bool {
+    budget::Budget::began_sparsely(step)
+}
+
 /// What a method chooses, besides its prior.
 pub(crate) struct Choices<'a> {
     /// The name under which the fitted model is kept.

@@ -6,7 +6,6 @@ use assimilo_model::{Domain, Graph, Grid, Lattice, MAX_AXES, Points, Result};
 use rstar::RTree;
 use rstar::primitives::GeomWithData;
 
-use super::{HyperPrior, ModelBased};
 use crate::shared::monitor::Phase;
 
 /// Twice this many slots fit the bits of a `u128`.
@@ -14,6 +13,10 @@ pub(super) const MAX_NEIGHBOURS: usize = 64;
 
 /// How many later vertices a graph search may pass for each neighbour that it is to find.
 const SEARCH_PER_NEIGHBOUR: usize = 8;
+
+/// Each direction of the order is pooled by itself. So it turns only on a grid of this many sites,
+/// doubled for each axis.
+const LEAST_TURNING: usize = 64;
 
 /// Each site's neighbours followed by the site itself, which is the pattern of a row of C.
 #[derive(Clone, Debug)]
@@ -53,14 +56,18 @@ impl Neighbourhoods {
         &self.sites[self.span(site)]
     }
 
-    /// Appends a group's sites, which depend on no other group's.
-    pub fn add(&mut self, domain: &Domain, options: &ModelBased, phase: &Phase) -> Result<()> {
-        let count = |axes| options.neighbours.unwrap_or(default_count(axes));
+    /// Appends a group's sites, which depend on no other group's. A grid's order `may_turn`.
+    pub fn add(
+        &mut self,
+        domain: &Domain,
+        (wanted, may_turn): (Option<usize>, bool),
+        phase: &Phase,
+    ) -> Result<()> {
+        let count = |axes| wanted.unwrap_or(default_count(axes));
         if let Some(graph) = stated_graph(domain)? {
             self.add_graph(&graph, count(2), phase)
         } else if let Some(lattice) = domain.lattice() {
-            // The paper's hyper-prior keeps the paper's order.
-            let turns = options.hyper_prior == HyperPrior::Pooled {};
+            let turns = may_turn && domain.len() >= LEAST_TURNING << long_axes(lattice.grid);
             self.add_lattice(&lattice, count(long_axes(lattice.grid)), turns, phase)
         } else if let Some(points) = domain.points() {
             self.add_points(&points, count(points.positions.ncols()), phase)

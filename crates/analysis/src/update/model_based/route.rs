@@ -83,7 +83,7 @@ pub(super) fn plan(state: &State, options: &ModelBased, phase: &Phase) -> Result
     let mut plan =
         Plan { route: Route::Perturbed, whole: None, estimates: Estimates::default(), cut: 0 };
     if options.update == MemberUpdate::SquareRoot {
-        return Ok(Plan { route: Route::SquareRoot, ..plan });
+        plan.route = Route::SquareRoot;
     }
     let planned = allowed(MemberUpdate::Exact) || state.len() <= SITES_ALWAYS_PLANNED;
     // The transport sees only the members' mean response.
@@ -139,6 +139,7 @@ pub(super) fn plan(state: &State, options: &ModelBased, phase: &Phase) -> Result
         (Some(exact), other, _) if other.is_none_or(|other| exact <= other) => Route::Exact,
         (_, Some(_), _) => Route::Blocks { blocks, readers: Box::new(readers) },
         (.., MemberUpdate::Auto | MemberUpdate::Perturbed) => Route::Perturbed,
+        (.., MemberUpdate::SquareRoot) => Route::SquareRoot,
         _ => return Err(too_large(options)),
     };
     Ok(plan)

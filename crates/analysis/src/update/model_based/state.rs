@@ -6,12 +6,12 @@ use assimilo_model::{Domain, Fitted, Result};
 use ndarray::{Array1, Array2, Axis, s};
 use serde_json::Value;
 
-use super::ModelBased;
 use super::neighbourhood::Neighbourhoods;
 use super::response::Response;
 use super::tied::Tied;
+use super::{HyperPrior, ModelBased};
 use crate::shared::field::Sample;
-use crate::shared::linear::Sensitivity;
+use crate::shared::linear::{Sensitivity, continues_first_release};
 use crate::shared::noise::Noise;
 use crate::shared::scale::pooled_scales;
 use crate::shared::step::Step;
@@ -72,6 +72,9 @@ impl<'a> State<'a> {
 
         let sites = samples.iter().map(|sample| sample.domain.len()).sum();
         let (mut members, mut scale) = (Array2::zeros((sites, n)), Vec::with_capacity(sites));
+        // The paper's hyper-prior keeps the paper's order, and a schedule the one that it began in.
+        let may_turn =
+            options.hyper_prior == HyperPrior::Pooled {} && !continues_first_release(step);
         let (mut parts, mut neighbourhoods) = (Vec::new(), Neighbourhoods::default());
         for (sample, field) in samples.into_iter().zip(&step.fields) {
             let Sample { domain, std, anomalies, .. } = sample;
@@ -84,7 +87,7 @@ impl<'a> State<'a> {
             members
                 .slice_mut(s![sites.clone(), ..])
                 .assign(&(anomalies * spread.insert_axis(Axis(1))));
-            neighbourhoods.add(&domain, options, &phase)?;
+            neighbourhoods.add(&domain, (options.neighbours, may_turn), &phase)?;
             let regions = domain.regions().unwrap_or_else(|| vec![0; domain.len()]);
             parts.push(Part { domain, updated: field.updated, sites, regions });
         }

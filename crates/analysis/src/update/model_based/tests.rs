@@ -38,7 +38,7 @@ fn state<'a>(group: &'a Group, noise: &'a Noise, n: usize) -> State<'a> {
     members -= &members.mean_axis(Axis(1)).unwrap().insert_axis(Axis(1));
     let domain = Domain { group, cells: (0..p as u32).collect() };
     let mut neighbourhoods = Neighbourhoods::default();
-    neighbourhoods.add(&domain, &ModelBased::default(), &phase()).unwrap();
+    neighbourhoods.add(&domain, (None, true), &phase()).unwrap();
     let m = p / 3;
     let operator = sparse::from_rows((m, p), |row, out| match row + 1 < m {
         true => out.extend([(3 * row, 2.0), (3 * row + 1, 1.0)]),

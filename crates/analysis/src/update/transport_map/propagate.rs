@@ -107,8 +107,8 @@ impl Trial {
 /// most of the spread that is left, and must be out of sample. Weak updates come often, and the
 /// differences between the folds' fits would pile up as noise. The rule is empirical: with it, spread
 /// matches error in the paper's Lorenz-96 filters.
-fn left_out(gain: f64) -> f64 {
-    (2.0 * gain * gain).clamp(0.01, 0.85)
+fn left_out(gain: f64, members: usize) -> f64 {
+    (2.0 * gain * gain * (100.0 / members as f64).powf(0.25)).clamp(0.01, 0.85)
 }
 
 /// Inverts the map component by component (algorithm 1), from the observed quantity's members
@@ -131,7 +131,7 @@ pub(super) fn propagate(
     let quiet = if local { QUIET } else { 0.0 };
     // The full linear map is fitted to all members, and so is the ensemble Kalman filter.
     let by_folds = (local || shape.basis_functions > 0) && before.len() >= folds::MIN_MEMBERS;
-    let left_out = if by_folds { left_out(gain) } else { 0.0 };
+    let left_out = if by_folds { left_out(gain, before.len()) } else { 0.0 };
     let mut variables = Variables(map.iter().map(|_| None).collect());
     variables.0[OBSERVED].insert(Terms::new(before, shape.basis_functions)).move_to(after);
     let mut astir = vec![false; map.len()];

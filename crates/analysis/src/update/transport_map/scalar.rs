@@ -16,7 +16,7 @@ use crate::shared::data::Data;
 /// linear stochastic map gives that, and a richer one only loses digits.
 const SHARP: f64 = 0.02;
 
-/// The share of a member's quantile that the deterministic update takes from its rank. With nothing
+/// The share of a member's quantile that a curved deterministic map takes from its rank. With nothing
 /// random to stir them, members otherwise clump, while a few strays hold all the spread.
 const BY_RANK: f64 = 0.3;
 
@@ -173,13 +173,13 @@ impl Observed {
         };
         let posterior =
             Quadrature::new(log_posterior, &[(0.0, 1.0), (self.datum, own_std), (mean, std)]);
-        let mut sorted = self.z.clone();
+        let (mut sorted, share) = (self.z.clone(), map.map_or(0.0, |_| BY_RANK));
         sorted.sort_by(f64::total_cmp);
         let evened = |&z: &f64| {
             let ranks = sorted.partition_point(|&other| other < z)
                 + sorted.partition_point(|&other| other <= z);
             let by_rank = normal_quantile(0.5 * ranks as f64 / sorted.len() as f64);
-            posterior.quantile((1.0 - BY_RANK) * score(z).0 + BY_RANK * by_rank)
+            posterior.quantile((1.0 - share) * score(z).0 + share * by_rank)
         };
         self.z.iter().map(evened).collect()
     }

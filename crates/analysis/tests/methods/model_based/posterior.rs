@@ -120,7 +120,8 @@ fn two_members_follow_precise_and_repeated_data() {
 
 #[test]
 fn units_change_the_result_by_round_off() {
-    // The larger problem is iterated, and agrees to within the default tolerance.
+    // The larger problem is iterated, as the square root always is, and agrees to within the default
+    // tolerance.
     for (shape, tolerance) in [([14, 12], 1e-10), ([32, 30], 1e-4)] {
         let mut case = Case::new(&shape, 5);
         let options =
@@ -128,6 +129,7 @@ fn units_change_the_result_by_round_off() {
         let before = UPDATES.map(|update| case.update(options(update)).0);
         (case.prior, case.h) = (&case.prior * 1e-13, &case.h * 1e13);
         for (update, before) in UPDATES.into_iter().zip(before) {
+            let tolerance = if update == "square_root" { 1e-4 } else { tolerance };
             assert_close(&(case.update(options(update)).0 * 1e13), &before, tolerance);
         }
     }
