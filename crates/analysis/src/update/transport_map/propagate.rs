@@ -108,7 +108,7 @@ impl Trial {
 /// differences between the folds' fits would pile up as noise. The rule is empirical: with it, spread
 /// matches error in the paper's Lorenz-96 filters.
 fn left_out(gain: f64, members: usize) -> f64 {
-    (2.0 * gain * gain * (100.0 / members as f64).powf(0.25)).clamp(0.01, 0.85)
+    (2.0 * gain * gain * (100.0 / members as f64).powf(0.25)).clamp(0.3, 0.85)
 }
 
 /// Inverts the map component by component (algorithm 1), from the observed quantity's members
