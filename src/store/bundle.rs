@@ -1,11 +1,13 @@
 //! Named vectors in one blob: the length of a JSON index, the index, then the vectors.
 
+use std::sync::Arc;
+
 use bytemuck::{Pod, cast_slice, cast_slice_mut};
 use ndarray::Array2;
 use serde::{Deserialize, Serialize};
 
 use super::{BlobReader, Draft, Store};
-use crate::model::{Error, Fault, Fitted, Result, Vector, fail};
+use crate::model::{Dtype, Error, Fault, Fitted, Result, Shelved, Vector, fail};
 
 /// Whatever is made of vectors is stored in the form that fitted models have.
 pub(super) type Bundle = Fitted;
@@ -19,29 +21,48 @@ enum Element {
     F64,
 }
 
-fn bytes_of(vector: &Vector) -> (Element, &[u8]) {
-    match vector {
+/// A vector's type, its length in bytes, and those of its bytes that are in memory.
+fn layout(vector: &Vector) -> (Element, usize, &[u8]) {
+    let (element, held): (_, &[u8]) = match vector {
         Vector::U32(values) => (Element::U32, cast_slice(values)),
         Vector::U64(values) => (Element::U64, cast_slice(values)),
         Vector::F32(values) => (Element::F32, cast_slice(values)),
         Vector::F64(values) => (Element::F64, cast_slice(values)),
+        Vector::Shelved(Shelved { dtype, len, .. }) => {
+            let element = if *dtype == Dtype::F32 { Element::F32 } else { Element::F64 };
+            return (element, len * dtype.bytes(), &[]);
+        }
         _ => unreachable!("every type of vector has an element"),
-    }
+    };
+    (element, held.len(), held)
 }
 
 impl Store {
     /// Writes named vectors, which [`BlobReader::vectors`] reads back.
     pub fn draft_vectors(&self, bundle: &Bundle) -> Result<Draft> {
-        let parts = || bundle.vectors.iter().map(|(name, vector)| (name, bytes_of(vector)));
+        let parts = bundle.vectors.iter().map(|(name, vector)| (name, layout(vector)));
         let index: Vec<_> =
-            parts().map(|(name, (element, bytes))| (name, element, bytes.len())).collect();
+            parts.map(|(name, (element, bytes, _))| (name, element, bytes)).collect();
         let index = serde_json::to_vec(&index).expect("names and numbers");
         let mut writer = self.blob_writer();
         writer.push(&(index.len() as u64).to_le_bytes())?;
         writer.push(&index)?;
-        parts().try_for_each(|(_, (_, bytes))| writer.push(bytes))?;
+        for vector in bundle.vectors.values() {
+            match vector {
+                Vector::Shelved(values) => values.chunks(&mut |bytes| writer.push(bytes))?,
+                held => writer.push(layout(held).2)?,
+            }
+        }
         writer.finish()
     }
+}
+
+/// Where a vector is in its blob.
+struct Entry {
+    name: String,
+    element: Element,
+    offset: u64,
+    bytes: u64,
 }
 
 impl BlobReader {
@@ -54,36 +75,62 @@ impl BlobReader {
         self.vectors_where(|name| !name.starts_with("iteration/"))
     }
 
-    fn vectors_where(&self, wanted: impl Fn(&str) -> bool) -> Result<Bundle> {
-        let mut offset = 0;
-        let length = self.take::<u64>(&mut offset, 8)?[0];
+    /// A fitted model whose ensembles stay in the blob until they are read.
+    pub fn into_fitted(self) -> Result<Fitted> {
+        let mut fitted = self.vectors_where(|name| !Fitted::is_ensemble(name))?;
+        let blob = Arc::new(self);
+        for Entry { name, element, offset, bytes } in blob.index()? {
+            let dtype = match element {
+                Element::F32 if Fitted::is_ensemble(&name) => Dtype::F32,
+                Element::F64 if Fitted::is_ensemble(&name) => Dtype::F64,
+                _ => continue,
+            };
+            let (blob, width) = (blob.clone(), dtype.bytes());
+            let read = move |first, out: &mut _| blob.read_at(offset + (first * width) as u64, out);
+            fitted.put(name, Vector::Shelved(Shelved::new(dtype, bytes as usize / width, read)));
+        }
+        Ok(fitted)
+    }
+
+    fn index(&self) -> Result<Vec<Entry>> {
+        let length = self.take::<u64>(0, 8)?[0];
         let index: Vec<(String, Element, u64)> =
-            serde_json::from_slice(&self.take(&mut offset, length)?).map_err(unreadable)?;
-        let mut bundle = Bundle::default();
+            serde_json::from_slice(&self.take(8, length)?).map_err(unreadable)?;
+        let (mut entries, mut offset) = (Vec::new(), 8 + length);
         for (name, element, bytes) in index {
-            if !wanted(&name) {
-                offset = offset.saturating_add(bytes).min(self.len());
-                continue;
-            }
+            self.check_holds(offset, bytes)?;
+            entries.push(Entry { name, element, offset, bytes });
+            offset += bytes;
+        }
+        Ok(entries)
+    }
+
+    fn vectors_where(&self, wanted: impl Fn(&str) -> bool) -> Result<Bundle> {
+        let mut bundle = Bundle::default();
+        for Entry { name, element, offset, bytes } in self.index()? {
             let vector = match element {
-                Element::U32 => Vector::U32(self.take(&mut offset, bytes)?),
-                Element::U64 => Vector::U64(self.take(&mut offset, bytes)?),
-                Element::F32 => Vector::F32(self.take(&mut offset, bytes)?),
-                Element::F64 => Vector::F64(self.take(&mut offset, bytes)?),
+                _ if !wanted(&name) => continue,
+                Element::U32 => Vector::U32(self.take(offset, bytes)?),
+                Element::U64 => Vector::U64(self.take(offset, bytes)?),
+                Element::F32 => Vector::F32(self.take(offset, bytes)?),
+                Element::F64 => Vector::F64(self.take(offset, bytes)?),
             };
             bundle.put(name, vector);
         }
         Ok(bundle)
     }
 
-    fn take<T: Pod>(&self, offset: &mut u64, bytes: u64) -> Result<Vec<T>> {
-        if bytes > self.len() - *offset {
+    fn check_holds(&self, offset: u64, bytes: u64) -> Result<()> {
+        if bytes > self.len() - offset {
             fail!(Damaged, "a stored vector is cut short");
         }
+        Ok(())
+    }
+
+    fn take<T: Pod>(&self, offset: u64, bytes: u64) -> Result<Vec<T>> {
+        self.check_holds(offset, bytes)?;
         let mut values = vec![T::zeroed(); bytes as usize / size_of::<T>()];
-        self.read_at(*offset, cast_slice_mut(&mut values))?;
-        *offset += bytes;
-        Ok(values)
+        self.read_at(offset, cast_slice_mut(&mut values)).map(|()| values)
     }
 }
 

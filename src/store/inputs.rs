@@ -8,7 +8,9 @@ use super::ensembles::Origin;
 use super::error::{Code, Error, Result, refuse};
 use super::groups::OpenGeometry;
 use super::observations::{OpenSet, WholeSet};
-use super::{Analysis, ArrayReader, Blob, BlobReader, Geometry, Kind, Request, Scope, Slot};
+use super::{
+    Analysis, ArrayReader, Blob, BlobReader, FileShelf, Geometry, Kind, Request, Scope, Slot,
+};
 use crate::analysis::{Method, Problem};
 use crate::model::{self, Fault, Fitted, Group, ObservationSet, Round};
 
@@ -20,6 +22,9 @@ pub(crate) struct Inputs {
     groups: Vec<(Geometry, Pieces)>,
     sets: Vec<SetInputs>,
     previous: Option<Blob>,
+    /// Whether an iteration left it.
+    #[serde(default)]
+    iterated: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -74,7 +79,8 @@ impl Scope<'_> {
             keys.push(format!("set/{}", set.name));
             keys.extend(set.matrices.iter().map(|(part, _)| part.key(&set.name)));
         }
-        Ok(Inputs { keys, members, groups, sets, previous })
+        let iterated = request.settings.iteration.is_some();
+        Ok(Inputs { keys, members, groups, sets, previous, iterated })
     }
 
     /// The fit that the analysis goes on from. Fails if its round does not follow the prior's.
@@ -161,7 +167,8 @@ impl Inputs {
         let arrays = self.sets.iter().flat_map(|s| s.responses.iter().chain(&s.perturbations));
         // A blob is held twice while it is decoded, but a fit is read straight into place.
         let sizes = blobs.map(|blob| blob.bytes.saturating_mul(2));
-        let sizes = sizes.chain(self.previous.as_ref().map(|fit| fit.bytes));
+        // An iteration's is mostly ensembles, which stay in the store; its estimate counts the rest.
+        let sizes = sizes.chain(self.previous.iter().filter(|_| !self.iterated).map(|f| f.bytes));
         let values =
             arrays.map(|array| (array.rows as u64).saturating_mul(8 * array.columns as u64));
         sizes.chain(values).fold(0, u64::saturating_add)
@@ -178,6 +185,7 @@ impl Inputs {
             groups: groups.collect::<Result<_>>()?,
             sets: sets.collect::<Result<_>>()?,
             previous: self.previous.as_ref().map(|blob| scope.open(blob)).transpose()?,
+            shelf: FileShelf::in_directory(&scope.txn.arrays.scratch),
         })
     }
 }
@@ -187,6 +195,7 @@ pub(crate) struct OpenInputs {
     groups: Vec<(OpenGeometry, ArrayReader)>,
     sets: Vec<(OpenSet, Option<ArrayReader>, Option<ArrayReader>)>,
     previous: Option<BlobReader>,
+    shelf: FileShelf,
 }
 
 /// An analysis's inputs in memory, but for the parameters, which are read as they are needed.
@@ -197,6 +206,7 @@ pub(crate) struct Loaded {
     pub parameters: Vec<ArrayReader>,
     pub sets: Vec<LoadedSet>,
     pub previous: Option<Fitted>,
+    shelf: FileShelf,
 }
 
 pub(crate) struct LoadedSet {
@@ -221,8 +231,8 @@ impl OpenInputs {
             Ok(LoadedSet { set: set.load(&groups)?, responses, perturbations })
         });
         let sets = sets.collect::<model::Result<_>>()?;
-        let previous = self.previous.map(|blob| blob.vectors()).transpose()?;
-        Ok(Loaded { members: self.members, groups, parameters, sets, previous })
+        let previous = self.previous.map(BlobReader::into_fitted).transpose()?;
+        Ok(Loaded { members: self.members, groups, parameters, sets, previous, shelf: self.shelf })
     }
 }
 
@@ -241,7 +251,7 @@ impl Loaded {
     }
 
     pub fn problem(&self) -> Problem<'_> {
-        let mut problem = Problem::new().member_ids(&self.members);
+        let mut problem = Problem::new().member_ids(&self.members).shelf(&self.shelf);
         for (group, members) in self.groups.iter().zip(&self.parameters) {
             problem = problem.group(group, members);
         }

@@ -26,6 +26,7 @@ mod records;
 mod runtime;
 mod scope;
 mod sessions;
+mod shelf;
 mod uploads;
 mod uses;
 
@@ -53,6 +54,7 @@ pub(crate) use records::Range;
 use records::{Durability, Txn};
 pub(crate) use scope::Scope;
 pub(crate) use sessions::{GridSpec, GroupSpec, Session, check_name};
+pub(crate) use shelf::FileShelf;
 pub(crate) use uploads::Upload;
 
 pub(crate) struct Store(Backend);

@@ -128,12 +128,14 @@ fn a_round_out_of_order_is_refused_at_submission() {
 }
 
 #[test]
-fn what_a_round_carries_on_counts_in_the_next_ones_memory() {
+fn a_round_is_admitted_with_the_first_prior_and_no_other_ensemble() {
     let (server, study) = (Server::start(), Study::new(5000, 20));
     let session = study.send(&server, "s");
     let [first, second] = [1, 2].map(|round| run_round(&session, "enkf", round));
+    let single = session.analyse("single", json!({"prior": "prior", "method": {"name": "enkf"}}));
     let memory = |analysis: &Value| analysis["estimated_memory_bytes"].as_u64().unwrap();
-    assert!(memory(&second) >= memory(&first) + 4 * 5000 * 20, "{first} {second}");
+    assert!(memory(&first) >= memory(&single) + 4 * 5000 * 20, "{first} {single}");
+    assert_eq!(memory(&second), memory(&first));
 }
 
 #[test]

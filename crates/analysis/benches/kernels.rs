@@ -6,12 +6,13 @@
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use assimilo_analysis::{self as analysis, CellChange, Monitor, Problem, Record, RowSink};
-use assimilo_model::{Dtype, Grid, Group, ObservationSet, Result};
+use assimilo_analysis::{self as analysis, Monitor, Problem, Record};
+use assimilo_model::{Grid, Group, ObservationSet};
 use criterion::{Criterion, SamplingMode, Throughput};
 use ndarray::Axis;
 use rayon::prelude::*;
 use serde_json::{Value, json};
+use support::Discard;
 use support::fields::{GaussianField, exponential};
 
 const SHAPE: [usize; 2] = [300, 300];
@@ -32,18 +33,6 @@ impl Monitor for Stopwatch {
 
     fn cancelled(&self) -> bool {
         false
-    }
-}
-
-struct Discard;
-
-impl RowSink for Discard {
-    fn start(&mut self, _: &str, _: (usize, usize), _: Dtype) -> Result<()> {
-        Ok(())
-    }
-
-    fn write(&mut self, _: &[f64], _: &[CellChange]) -> Result<()> {
-        Ok(())
     }
 }
 

@@ -1,6 +1,6 @@
 //! The inputs of one analysis, borrowed from the caller.
 
-use assimilo_model::{Fitted, Group, ObservationSet, Result, RowSource, fail};
+use assimilo_model::{Fitted, Group, ObservationSet, Result, RowSource, Shelf, fail};
 use ndarray::{ArrayBase, ArrayView2, Ix2, ViewRepr};
 
 /// A prior ensemble and the observations to condition it on.
@@ -10,6 +10,7 @@ pub struct Problem<'a> {
     pub(crate) sets: Vec<Observed<'a>>,
     member_ids: Option<&'a [u32]>,
     pub(crate) previous: Option<&'a Fitted>,
+    pub(crate) shelf: Option<&'a dyn Shelf>,
 }
 
 /// [`ArrayView2`] with its element type spelt out, which keeps the lifetime covariant.
@@ -62,6 +63,13 @@ impl<'a> Problem<'a> {
     /// their second step.
     pub fn previous(mut self, fitted: &'a Fitted) -> Self {
         self.previous = Some(fitted);
+        self
+    }
+
+    /// Lets an iteration keep the ensembles that it remembers out of memory.
+    #[doc(hidden)]
+    pub fn shelf(mut self, shelf: &'a dyn Shelf) -> Self {
+        self.shelf = Some(shelf);
         self
     }
 

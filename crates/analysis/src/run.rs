@@ -56,10 +56,11 @@ pub fn check(problem: &Problem, settings: &Settings) -> Result<u64> {
     let methods = methods(problem, settings);
     // Responses, perturbations and their copies, and the buffers of the output.
     let shared = 6 * 8 * (size.observations * size.members) as u64 + (1 << 25);
-    let memory = |method: &Method| {
-        let iterating =
-            settings.iteration.and_then(|_| method.algorithm().iteration_memory(size).ok());
-        method.algorithm().memory(size).saturating_add(iterating.unwrap_or(0))
+    let memory = |method: &Method| match method.algorithm().iteration_memory(size) {
+        Ok(own) if settings.iteration.is_some() => {
+            own.saturating_add(iteration::memory(size, problem.shelf.is_some()))
+        }
+        _ => method.algorithm().memory(size),
     };
     // Taking turns holds the members and their increments, and learns an H.
     let turns = mix::takes_turns(&methods)
@@ -119,8 +120,9 @@ pub fn run(
         None => (mix::update(&chosen, &steps, settings.mda.as_ref())?, None),
         Some((history, verdict)) => {
             let scales: Vec<_> = explaining().map(|(at, _)| scales[at]).collect();
+            let (method, step) = (chosen[0].algorithm(), &steps[0]);
             let (update, record) =
-                iteration::round(chosen[0].algorithm(), &steps[0], history, verdict, &scales)?;
+                iteration::round(method, step, history, verdict, &scales, problem.shelf)?;
             (vec![update], Some(record))
         }
     };

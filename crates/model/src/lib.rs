@@ -14,6 +14,7 @@ mod grid;
 mod group;
 mod mda;
 mod observations;
+mod shelf;
 #[doc(hidden)]
 pub mod sparse;
 
@@ -33,4 +34,6 @@ pub use mda::Mda;
 #[doc(hidden)]
 pub use mda::Round;
 pub use observations::{ObservationSet, Relation};
+#[doc(hidden)]
+pub use shelf::{Parcel, Shelf, Shelved};
 pub use sparse::Sparse;

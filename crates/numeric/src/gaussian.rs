@@ -66,6 +66,12 @@ impl Gaussian {
         Self { parents: parents.finish(), ..whole }
     }
 
+    /// What a site takes if it shares nothing: its parents and weights, and its place, stencil,
+    /// variance and scale.
+    pub fn bytes_a_site(parents: usize) -> u64 {
+        12 * parents as u64 + 36
+    }
+
     /// The number of sites.
     #[expect(clippy::len_without_is_empty, reason = "nothing asks")]
     #[inline]
@@ -132,8 +138,12 @@ impl Gaussian {
 
     /// x^T times the precision times x, lane by lane, with each site's noise variance raised to its
     /// `least`. Overwrites x.
-    pub fn squared_lengths(&self, x: &mut [Lanes], least: &[f64]) -> Lanes {
-        let mut sum = Lanes::ZERO;
+    pub fn squared_lengths<const N: usize>(
+        &self,
+        x: &mut [Lanes<f64, N>],
+        least: &[f64],
+    ) -> Lanes<f64, N> {
+        let mut sum = Lanes::default();
         vectorized!({
             for (at, &site) in self.tied.iter().enumerate().rev() {
                 let site = site as usize;

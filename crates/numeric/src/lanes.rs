@@ -19,12 +19,6 @@ unsafe impl<T: Real> bytemuck::Pod for Lanes<T> {}
 
 impl Lanes {
     pub const ZERO: Self = Self([0.0; WIDTH]);
-
-    /// Adds the product, lane by lane.
-    #[inline(always)]
-    pub fn add_product(&mut self, a: &Self, b: &Self) {
-        (0..WIDTH).for_each(|lane| self.0[lane] += a.0[lane] * b.0[lane]);
-    }
 }
 
 impl<T: Real, const N: usize> Default for Lanes<T, N> {
@@ -40,6 +34,14 @@ impl<T: Real, const N: usize> Lanes<T, N> {
         let scale = T::of(scale);
         for lane in 0..N {
             self.0[lane] += scale * other.0[lane];
+        }
+    }
+
+    /// Adds the product, lane by lane.
+    #[inline(always)]
+    pub fn add_product(&mut self, a: &Self, b: &Self) {
+        for lane in 0..N {
+            self.0[lane] += a.0[lane] * b.0[lane];
         }
     }
 

@@ -94,6 +94,15 @@ impl Stencils {
     }
 }
 
+/// A quick hash of a row, to find those that may be equal.
+#[inline]
+pub fn digest(entries: impl Iterator<Item = (usize, f64)>) -> u64 {
+    entries.fold(0, |digest: u64, (column, weight)| {
+        (digest.rotate_left(23) ^ weight.to_bits() ^ column as u64)
+            .wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    })
+}
+
 /// Collects rows, and finds those that repeat.
 #[derive(Default)]
 pub struct Builder {
@@ -127,10 +136,7 @@ impl Builder {
             matrix.offsets[span.clone()] == *offsets && matrix.weights[span] == *weights
         };
         let kind = matrix.kinds.last().copied().filter(is_same).unwrap_or_else(|| {
-            let digest = offsets.iter().zip(weights).fold(0_u64, |digest, (&offset, weight)| {
-                (digest.rotate_left(23) ^ weight.to_bits() ^ u64::from(offset))
-                    .wrapping_mul(0x9e37_79b9_7f4a_7c15)
-            });
+            let digest = digest(offsets.iter().map(|&at| at as usize).zip(weights.iter().copied()));
             if self.by_digest.len() == REMEMBERED {
                 self.by_digest.clear();
             }

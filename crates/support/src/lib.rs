@@ -7,8 +7,8 @@ pub mod papers;
 pub mod released;
 pub mod usage;
 
-use assimilo_analysis::{self as analysis, Problem, Record, Settings};
-use assimilo_model::{Fitted, Group, Mda, ObservationSet, Sparse};
+use assimilo_analysis::{self as analysis, CellChange, Problem, Record, RowSink, Settings};
+use assimilo_model::{Dtype, Fitted, Group, Mda, ObservationSet, Result, Sparse};
 use ndarray::{Array2, ArrayView2};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -26,6 +26,19 @@ pub fn normals(rng: &mut ChaCha8Rng, rows: usize, columns: usize) -> Array2<f64>
 pub fn settings(mut json: serde_json::Value) -> Settings {
     json.as_object_mut().unwrap().entry("screening").or_insert(false.into());
     serde_json::from_value(json).unwrap()
+}
+
+/// A sink that keeps nothing.
+pub struct Discard;
+
+impl RowSink for Discard {
+    fn start(&mut self, _: &str, _: (usize, usize), _: Dtype) -> Result<()> {
+        Ok(())
+    }
+
+    fn write(&mut self, _: &[f64], _: &[CellChange]) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// Updates one group on one observation set.

@@ -28,6 +28,7 @@ use super::Outcome;
 use crate::analysis::{self, Problem, Record, Settings};
 use crate::formats;
 use crate::model::Round;
+use crate::store::FileShelf;
 pub(super) use args::Args;
 use destination::Destination;
 use files::Files;
@@ -113,7 +114,8 @@ impl Update<'_> {
         let places: Vec<_> = inputs.parameters.iter().map(place).collect::<Outcome<_>>()?;
         destination::check(&places, &inputs.parameters, &inputs.members)?;
         let fitted = self.earlier().map(Previous::fitted).transpose()?;
-        let problem = fitted.iter().fold(problem, Problem::previous);
+        let shelf = FileShelf::in_directory(output.scratch());
+        let problem = fitted.iter().fold(problem, Problem::previous).shelf(&shelf);
 
         let mut posterior = Posterior::new(output, &inputs.parameters, &places);
         let mut outcome = analysis::run(&problem, settings, &mut posterior, &summary::Bar::new()?)

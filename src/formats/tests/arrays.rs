@@ -197,16 +197,28 @@ fn a_table_of_numbers_is_never_guessed_at() {
 
 #[test]
 fn a_fitted_model_keeps_its_stored_layout() {
+    let read = |bytes: &[u8]| read_fitted(std::io::Cursor::new(bytes.to_vec()));
     let mut fitted = Fitted::default();
     fitted.put("a", Vector::U32(vec![7]));
     let stored = b"ASSIMFIT\x01\0\0\0\x01\0\0\0\x01\0\0\0a\0\x01\0\0\0\0\0\0\0\x07\0\0\0";
-    assert_eq!(read_fitted(&stored[..]).unwrap(), fitted);
+    assert_eq!(read(&stored[..]).unwrap(), fitted);
 
     fitted.put("b", Vector::U64(vec![]));
     fitted.put("c", Vector::F32(vec![0.1]));
     fitted.put("d", Vector::F64((0..300_000).map(f64::from).collect()));
     let mut bytes = Vec::new();
     write_fitted(&fitted, &mut bytes).unwrap();
-    assert!(read_fitted(&bytes[..]).unwrap() == fitted);
-    assert_refused(read_fitted(&bytes[..bytes.len() - 1]), Fault::Damaged, "cut short");
+    assert!(read(&bytes[..]).unwrap() == fitted);
+    assert_refused(read(&bytes[..bytes.len() - 1]), Fault::Damaged, "cut short");
+
+    let ensemble = "iteration/groups/x/origin";
+    fitted.put(ensemble, Vector::F32((0..600_000).map(|x| x as f32).collect()));
+    let (mut bytes, mut again, mut part) = (Vec::new(), Vec::new(), [0_f32; 2]);
+    write_fitted(&fitted, &mut bytes).unwrap();
+    let shelved = read(&bytes).unwrap();
+    shelved.vectors[ensemble].read(1234, &mut part).unwrap();
+    write_fitted(&shelved, &mut again).unwrap();
+    assert!(matches!(shelved.vectors[ensemble], Vector::Shelved(_)));
+    assert!(part == [1234.0, 1235.0] && again == bytes);
+    assert_refused(read(&bytes[..bytes.len() - 1]), Fault::Damaged, "cut short");
 }

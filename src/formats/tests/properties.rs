@@ -26,7 +26,11 @@ pub fn read_as_everything(file: &[u8]) {
         with(format, "relative_error=0.1&correlation_range=2", |reader| {
             drop((reader.array(file, "a"), reader.mask(file), reader.labels(file)));
             drop((reader.sparse(file, &|_, _| Ok(())), reader.graph(file, &group)));
-            drop((reader.observations(file, "s"), reader.responses(file, &set), read_fitted(file)));
+            drop((
+                reader.observations(file, "s"),
+                reader.responses(file, &set),
+                read_fitted(std::io::Cursor::new(file.to_vec())),
+            ));
             drop((
                 reader.grid(file, "g"),
                 reader.forecasts(file, None),

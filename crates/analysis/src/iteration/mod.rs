@@ -6,7 +6,7 @@ mod history;
 pub(crate) mod scales;
 mod trail;
 
-use assimilo_model::Result;
+use assimilo_model::{Result, Shelf};
 use assimilo_numeric::special::{median, smooth_step};
 use ndarray::{Array2, Axis};
 
@@ -16,7 +16,7 @@ use self::trail::Trail;
 use crate::record::IterationRecord;
 use crate::shared::data::Data;
 use crate::shared::round::{Iterated, LastStep, Round};
-use crate::shared::step::{Algorithm, Step, Update};
+use crate::shared::step::{Algorithm, Size, Step, Update};
 
 /// A member keeps all of a step that multiplied its misfit by the first of these, and none of one
 /// that did by the second.
@@ -57,6 +57,13 @@ impl Verdict {
     }
 }
 
+/// What a round holds besides the method's own: the responses of all runs, as they come in and as
+/// they are kept, and with no shelf up to three ensembles that come in and three that go out.
+pub(crate) fn memory(size: Size, has_shelf: bool) -> u64 {
+    let [p, m, n] = [size.parameters, size.observations, size.members].map(|count| count as u64);
+    p * (60 + if has_shelf { 0 } else { 6 * 4 * n }) + 20 * 8 * m * n
+}
+
 /// `scales` has an entry for each of the step's fields.
 pub(crate) fn round<'a>(
     method: &dyn Algorithm,
@@ -64,6 +71,7 @@ pub(crate) fn round<'a>(
     history: &History<'a>,
     Verdict { accepted, responses }: Verdict,
     scales: &[Scale],
+    shelf: Option<&'a dyn Shelf>,
 ) -> Result<(Update<'a>, IterationRecord)> {
     let data = step.data;
     let misfits = history.misfits_with(median(data.misfits(responses.view())))?;
@@ -73,7 +81,7 @@ pub(crate) fn round<'a>(
         lengths.map(|(length, share)| (length * 4_f64.powf(share - 0.5)).min(1.0)).collect();
     let members_recovered = accepted.iter().filter(|&&share| share < 0.5).count();
 
-    let Trail { origin, from, to, histograms } = Trail::load(step, history, scales)?;
+    let Trail { samples, from, to, histograms } = Trail::load(step, history, scales, shelf)?;
     let last = history.earlier.as_ref().map(|earlier| LastStep {
         from,
         to,
@@ -85,12 +93,13 @@ pub(crate) fn round<'a>(
         columns: earlier.columns.clone(),
         members: earlier.members,
     });
-    let mut round = Round { origin, last, lengths };
+    let mut round = Round { samples, origins: Vec::new(), bases: Vec::new(), shelf, last, lengths };
     let Iterated { mut update, next, outlook } = method.iterate(step, &mut round)?;
 
     history.save(&accepted, &round.lengths, &misfits, &mut update.fitted);
-    let from = round.last.map_or(Vec::new(), |last| last.from);
-    Trail { origin: round.origin, from, to: next, histograms }.finish(step, scales, &mut update);
+    let Round { samples, origins, bases, last, .. } = round;
+    let from = if last.is_some() { bases } else { Vec::new() };
+    Trail { samples, from, to: next, histograms }.finish(origins, step, scales, &mut update)?;
     let went_wrong = 2 * members_recovered > step.members();
     if went_wrong {
         update.warnings.push(format!(

@@ -1,21 +1,27 @@
 //! The members that an iteration remembers: the first prior, and both ends of the last step.
 
-use assimilo_model::{Domain, Fitted, Result, Vector, fail};
+use std::ops::Range;
+
+use assimilo_model::{Domain, Fitted, Result, Shelf, Vector, fail};
+use assimilo_numeric::dense::Real;
 use assimilo_numeric::special::mean_and_std;
-use ndarray::{Array2, ArrayView2, ArrayViewMut2, Axis};
+use ndarray::{Array2, ArrayViewMut2, Axis};
+use rayon::prelude::*;
 
 use super::histogram::{Histogram, Scale};
 use super::history::{Earlier, History};
 use crate::shared::field::{Field, Sample};
 use crate::shared::monitor::Phase;
 use crate::shared::step::{RowUpdate, Step, Update};
+use crate::shared::tiled::{TILE, Tiled};
 
-/// An entry for each field. The arrays are standardised as the `origin` is, and in the first round
-/// `from` and `to` are empty.
+/// An entry for each field. The ensembles are standardised as the `samples` of the first prior are,
+/// and in the first round `from` and `to` are empty.
+#[derive(Default)]
 pub(super) struct Trail<'a> {
-    pub origin: Vec<Sample<'a, f32>>,
-    pub from: Vec<Array2<f32>>,
-    pub to: Vec<Array2<f32>>,
+    pub samples: Vec<Sample<'a, f32>>,
+    pub from: Vec<Tiled>,
+    pub to: Vec<Tiled>,
     pub histograms: Vec<Option<Histogram>>,
 }
 
@@ -24,21 +30,25 @@ fn prefix(field: &Field) -> String {
 }
 
 impl<'a> Trail<'a> {
-    pub fn load(step: &Step<'a>, history: &History, scales: &[Scale]) -> Result<Self> {
+    pub fn load(
+        step: &Step<'a>,
+        history: &History,
+        scales: &[Scale],
+        shelf: Option<&dyn Shelf>,
+    ) -> Result<Self> {
         let phase = step.phase("read the prior", step.fields.iter().map(Field::rows).sum());
-        let (origin, from, to, histograms) = Default::default();
-        let mut trail = Self { origin, from, to, histograms };
+        let mut trail = Self::default();
         for (field, &scale) in step.fields.iter().zip(scales) {
             let Some(earlier) = &history.earlier else {
-                let (histogram, origin) = match Histogram::fit(field, scale, &phase)? {
+                let (histogram, origin) = match Histogram::fit(field, scale, shelf, &phase)? {
                     Some((histogram, scores)) => (Some(histogram), scores),
                     None => (None, field.load(&phase)?),
                 };
-                trail.origin.push(origin);
+                trail.samples.push(origin);
                 trail.histograms.push(histogram);
                 continue;
             };
-            trail.resume(field, scale, earlier, &phase)?;
+            trail.resume(field, scale, earlier, shelf, &phase)?;
         }
         Ok(trail)
     }
@@ -48,6 +58,7 @@ impl<'a> Trail<'a> {
         field: &Field<'a>,
         scale: Scale,
         earlier: &Earlier,
+        shelf: Option<&dyn Shelf>,
         phase: &Phase,
     ) -> Result<()> {
         let (Earlier { fitted, columns, members }, prefix) = (earlier, prefix(field));
@@ -64,28 +75,38 @@ impl<'a> Trail<'a> {
                 group.name()
             );
         }
-        let array = |part: &str| match fitted.vectors.get(&name(part)) {
-            Some(Vector::F32(values)) if values.len() == cells.len() * members => {
-                let at = |(site, j): (usize, usize)| values[site * members + columns[j]];
-                Ok(Array2::from_shape_fn((cells.len(), columns.len()), at))
+        let kept = |part: &str| match fitted.vectors.get(&name(part)) {
+            Some(values) if values.floats::<f32>() == Some(cells.len() * members) => {
+                Ok(Kept { values, columns, members: *members })
             }
             _ => fail!(Damaged, "part {} of the fitted model is missing or cut short", name(part)),
         };
         let (mean, std) =
             (fitted.f64s(&name("mean"))?.to_vec(), fitted.f64s(&name("std"))?.to_vec());
         let domain = Domain { group, cells: cells.to_vec() };
-        let mut origin = Sample { domain, mean, std, anomalies: array("origin")? };
-        let mut from = array(if fitted.has(&name("from")) { "from" } else { "origin" })?;
-        let histogram = Histogram::load(&prefix, scale, &origin.domain, fitted)?;
-        let mut to = match histogram {
-            // Scores cannot be had back from values that many cells share.
-            Some(_) => array("to")?,
-            None => read(field, &origin, from.clone(), phase)?,
+        let mut origin =
+            Sample { domain, mean, std, anomalies: kept("origin")?.load(cells.len())? };
+        let shifts = if columns.len() < *members { restandardise(&mut origin) } else { Vec::new() };
+        let shape = origin.anomalies.dim();
+        let read = |kept: Kept, sites: Range<usize>, mut out: ArrayViewMut2<f32>| {
+            kept.read(sites.start, out.view_mut())?;
+            let rows = out.rows_mut().into_iter().zip(shifts.iter().skip(sites.start));
+            rows.for_each(|(mut row, shift)| row.mapv_inplace(|z| shift.apply(z)));
+            Ok(())
         };
-        if columns.len() < *members {
-            restandardise(&mut origin, [&mut from, &mut to]);
-        }
-        self.origin.push(origin);
+        let from = kept(if fitted.has(&name("from")) { "from" } else { "origin" })?;
+        let from = Tiled::new(shelf, shape, &|sites, out| read(from, sites, out))?;
+        let histogram = Histogram::load(&prefix, scale, &origin.domain, fitted)?;
+        // Scores cannot be had back from values that many cells share.
+        let scores = histogram.as_ref().map(|_| kept("to")).transpose()?;
+        let to = Tiled::new(shelf, shape, &|sites, mut out| match scores {
+            Some(scores) => read(scores, sites, out),
+            None => {
+                out.assign(&from.rows(sites.clone())?);
+                read_simulated(field, &origin, sites, out, phase)
+            }
+        })?;
+        self.samples.push(origin);
         self.from.push(from);
         self.to.push(to);
         self.histograms.push(histogram);
@@ -93,66 +114,112 @@ impl<'a> Trail<'a> {
     }
 
     /// Keeps the trail, whose `to` is the new members, and has those written.
-    pub fn finish(self, step: &Step, scales: &[Scale], update: &mut Update) {
-        let (Self { origin, from, to, histograms }, Update { fields, fitted, .. }) = (self, update);
-        fields.resize_with(origin.len(), || None);
+    pub fn finish(
+        self,
+        origins: Vec<Tiled>,
+        step: &Step,
+        scales: &[Scale],
+        Update { fields, fitted, .. }: &mut Update,
+    ) -> Result<()> {
+        let Self { samples, from, to, histograms } = self;
+        fields.resize_with(samples.len(), || None);
         let mut from = from.into_iter();
-        for (at, ((sample, next), histogram)) in
-            origin.into_iter().zip(to).zip(histograms).enumerate()
-        {
-            let (Sample { domain, mean, std, anomalies }, field) = (sample, &step.fields[at]);
+        let all = samples.into_iter().zip(origins).zip(to).zip(histograms);
+        for (at, (((sample, origin), next), histogram)) in all.enumerate() {
+            let (Sample { domain, mean, std, .. }, field) = (sample, &step.fields[at]);
             let prefix = prefix(field);
             let put = |fitted: &mut Fitted, part: &str, vector| {
                 fitted.put(format!("{prefix}/{part}"), vector)
             };
-            let values = |array: Array2<f32>| Vector::F32(array.into_raw_vec_and_offset().0);
             scales[at].save(field, fitted);
             put(fitted, "cells", Vector::U32(domain.cells.clone()));
             put(fitted, "mean", Vector::F64(mean.clone()));
             put(fitted, "std", Vector::F64(std.clone()));
-            put(fitted, "origin", values(anomalies));
-            from.next().into_iter().for_each(|from| put(fitted, "from", values(from)));
+            put(fitted, "origin", origin.into_vector()?);
+            if let Some(from) = from.next() {
+                put(fitted, "from", from.into_vector()?);
+            }
             if let Some(histogram) = &histogram {
                 histogram.save(&prefix, fitted);
-                put(fitted, "to", values(next.clone()));
+                put(fitted, "to", next.clone().into_vector()?);
             }
             if histogram.is_some() || fields[at].is_none() {
                 let cells = domain.cells;
                 fields[at] = Some(Box::new(Members { cells, mean, std, members: next, histogram }));
             }
         }
+        Ok(())
+    }
+}
+
+/// An ensemble that the last round left, and the `columns` of its `members` that are still there.
+#[derive(Clone, Copy)]
+struct Kept<'a> {
+    values: &'a Vector,
+    columns: &'a [usize],
+    members: usize,
+}
+
+impl Kept<'_> {
+    fn read(self, first_site: usize, mut out: ArrayViewMut2<f32>) -> Result<()> {
+        let mut all = vec![0_f32; out.nrows() * self.members];
+        self.values.read(first_site * self.members, &mut all)?;
+        for (mut to, from) in out.rows_mut().into_iter().zip(all.chunks_exact(self.members)) {
+            to.iter_mut().zip(self.columns).for_each(|(to, &column)| *to = from[column]);
+        }
+        Ok(())
+    }
+
+    fn load(self, sites: usize) -> Result<Array2<f32>> {
+        let (shape, zeros) = ((sites, self.columns.len()), f32::zeros(sites * self.columns.len()));
+        let mut array = Array2::from_shape_vec(shape, zeros).expect("whole rows");
+        let tiles = array.axis_chunks_iter_mut(Axis(0), TILE).into_par_iter().enumerate();
+        tiles.try_for_each(|(at, tile)| self.read(at * TILE, tile))?;
+        Ok(array)
     }
 }
 
 /// The members as the simulator saw them, which may have been clipped or rounded. A cell that is no
-/// longer a site keeps what it has in `members`.
-fn read(
+/// longer a site keeps what it has in `out`.
+fn read_simulated(
     field: &Field,
     origin: &Sample<f32>,
-    mut members: Array2<f32>,
+    sites: Range<usize>,
+    mut out: ArrayViewMut2<f32>,
     phase: &Phase,
-) -> Result<Array2<f32>> {
-    field.for_each_site(phase, |cell, values| {
-        if let Ok(site) = origin.domain.cells.binary_search(&cell) {
-            let (mean, scale) = (origin.mean[site], origin.std[site].recip());
-            let row = members.row_mut(site).into_slice().expect("rows are contiguous");
-            row.iter_mut().zip(values).for_each(|(to, x)| *to = ((x - mean) * scale) as f32);
-        }
-    })?;
-    Ok(members)
+) -> Result<()> {
+    field.for_sites_among(&origin.domain.cells[sites.clone()], phase, &mut |at, values| {
+        let (mean, scale) = (origin.mean[sites.start + at], origin.std[sites.start + at].recip());
+        let row = out.row_mut(at).into_slice().expect("rows are contiguous");
+        row.iter_mut().zip(values).for_each(|(to, x)| *to = ((x - mean) * scale) as f32);
+    })
+}
+
+/// What standardises a site's anomalies anew.
+#[derive(Clone, Copy)]
+struct Shift {
+    mean: f64,
+    std: f64,
+}
+
+impl Shift {
+    fn apply(self, anomaly: f32) -> f32 {
+        ((f64::from(anomaly) - self.mean) / self.std) as f32
+    }
 }
 
 /// Gives the origin a mean of 0 and a variance of 1 again, after members have gone.
-fn restandardise(origin: &mut Sample<f32>, mut others: [&mut Array2<f32>; 2]) {
-    for (site, mut row) in origin.anomalies.rows_mut().into_iter().enumerate() {
+fn restandardise(Sample { mean, std, anomalies, .. }: &mut Sample<f32>) -> Vec<Shift> {
+    let sites = anomalies.rows_mut().into_iter().zip(mean).zip(std);
+    let shifts = sites.map(|((mut row, site_mean), site_std)| {
         let (mean, std) = mean_and_std(&row.mapv(f64::from).to_vec());
-        let std = if std > 1e-3 { std } else { 1.0 };
-        let standardised = |z: f32| ((f64::from(z) - mean) / std) as f32;
-        row.mapv_inplace(standardised);
-        others.iter_mut().for_each(|other| other.row_mut(site).mapv_inplace(standardised));
-        origin.mean[site] += mean * origin.std[site];
-        origin.std[site] *= std;
-    }
+        let shift = Shift { mean, std: if std > 1e-3 { std } else { 1.0 } };
+        row.mapv_inplace(|z| shift.apply(z));
+        *site_mean += shift.mean * *site_std;
+        *site_std *= shift.std;
+        shift
+    });
+    shifts.collect()
 }
 
 /// New members that are already worked out.
@@ -160,20 +227,25 @@ struct Members {
     cells: Vec<u32>,
     mean: Vec<f64>,
     std: Vec<f64>,
-    members: Array2<f32>,
+    members: Tiled,
     histogram: Option<Histogram>,
 }
 
 impl RowUpdate for Members {
     fn apply(&self, cells: &[u32], mut out: ArrayViewMut2<f64>) -> Result<()> {
-        let members: ArrayView2<f32> = self.members.view();
-        for (cell, mut row) in cells.iter().zip(out.axis_iter_mut(Axis(0))) {
-            if let Ok(site) = self.cells.binary_search(cell) {
-                let (mean, std) = (self.mean[site], self.std[site]);
-                row.zip_mut_with(&members.row(site), |x, &z| *x = mean + std * f64::from(z));
-                if let Some(histogram) = &self.histogram {
-                    histogram.restore(site, row.as_slice_mut().expect("rows are contiguous"));
-                }
+        let Some((first, last)) = cells.first().zip(cells.last()) else { return Ok(()) };
+        let sites = self.cells.partition_point(|cell| cell < first)
+            ..self.cells.partition_point(|cell| cell <= last);
+        let mut members = self.members.rows(sites.clone())?.mapv(f64::from);
+        for (site, mut row) in sites.clone().zip(members.rows_mut()) {
+            row.mapv_inplace(|z| self.mean[site] + self.std[site] * z);
+        }
+        if let Some(histogram) = &self.histogram {
+            histogram.restore(sites.start, members.view_mut())?;
+        }
+        for (cell, mut row) in cells.iter().zip(out.rows_mut()) {
+            if let Ok(at) = self.cells[sites.clone()].binary_search(cell) {
+                row.assign(&members.row(at));
             }
         }
         Ok(())

@@ -225,8 +225,31 @@ impl<'a> Field<'a> {
         phase: &Phase,
         mut visit: impl FnMut(u32, &[f64]),
     ) -> Result<()> {
+        self.visit_rows(0..self.rows(), phase, &mut visit)
+    }
+
+    /// The same for the sites among these `cells`, which ascend; each is known by its place there.
+    pub(crate) fn for_sites_among(
+        &self,
+        cells: &[u32],
+        phase: &Phase,
+        visit: &mut dyn FnMut(usize, &[f64]),
+    ) -> Result<()> {
+        let rows = self.group.entries_of(self.rows(), cells);
+        let Some((&first, &last)) = rows.first().zip(rows.last()) else { return Ok(()) };
+        self.visit_rows(first as usize..last as usize + 1, phase, &mut |cell, members| {
+            cells.binary_search(&cell).into_iter().for_each(|at| visit(at, members))
+        })
+    }
+
+    fn visit_rows(
+        &self,
+        rows: Range<usize>,
+        phase: &Phase,
+        visit: &mut dyn FnMut(u32, &[f64]),
+    ) -> Result<()> {
         let (mut stored, mut tile) = (Vec::new(), Tile::default());
-        for rows in self.tiles() {
+        for rows in self.tiles(rows) {
             stored.resize(rows.len() * self.members(), 0.0);
             self.read(rows.start, &mut stored)?;
             self.sort(rows.start, &stored, &mut tile)?;
@@ -265,7 +288,7 @@ impl<'a> Field<'a> {
     ) -> Result<()> {
         let (n, by_column) = (self.members(), h.transpose_view().to_csr());
         let mut stored = Vec::new();
-        for rows in self.tiles() {
+        for rows in self.tiles(0..self.rows()) {
             let cells: Vec<_> = rows.clone().map(|r| self.group.cell_of(self.rows(), r)).collect();
             let active: Vec<_> = cells.iter().flatten().copied().collect();
             let columns: Cow<[u32]> = self.group.entries_of(h.cols(), &active);
@@ -286,9 +309,9 @@ impl<'a> Field<'a> {
         Ok(())
     }
 
-    fn tiles(&self) -> impl Iterator<Item = Range<usize>> {
-        let (rows, step) = (self.rows(), self.tile_rows());
-        (0..rows).step_by(step).map(move |first| first..rows.min(first + step))
+    fn tiles(&self, rows: Range<usize>) -> impl Iterator<Item = Range<usize>> {
+        let (end, step) = (rows.end, self.tile_rows());
+        rows.step_by(step).map(move |first| first..end.min(first + step))
     }
 }
 

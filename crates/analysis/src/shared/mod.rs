@@ -12,4 +12,5 @@ pub(crate) mod round;
 pub(crate) mod scale;
 pub(crate) mod step;
 pub(crate) mod ties;
+pub(crate) mod tiled;
 pub(crate) mod transform;

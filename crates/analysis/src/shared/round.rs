@@ -1,20 +1,22 @@
 //! What a method is given for one round of an iteration, and what it hands back.
 
-use assimilo_model::{Fitted, Result, fail};
-use ndarray::{Array2, ArrayView2, Axis};
-use rayon::prelude::*;
+use assimilo_model::{Fitted, Result, Shelf, fail};
+use assimilo_numeric::memory::release_freed;
+use ndarray::{Array2, ArrayView2, Axis, Zip, aview1};
 
 use super::field::Sample;
 use super::step::{FieldUpdates, Step, Update};
-
-/// Rows that are moved together.
-const TILE: usize = 256;
+use super::tiled::Tiled;
 
 /// The members, on the scale of the update. Each ensemble has an array for every field of the
-/// step, standardised as that field's `origin` is.
+/// step, standardised as that field's sample is.
 pub(crate) struct Round<'a> {
-    /// The first prior.
-    pub origin: Vec<Sample<'a, f32>>,
+    /// Of the first prior. Their anomalies become `origins` when the round [settles](Self::settle).
+    pub samples: Vec<Sample<'a, f32>>,
+    pub origins: Vec<Tiled>,
+    /// Where this round's step starts, once it has settled.
+    pub bases: Vec<Tiled>,
+    pub shelf: Option<&'a dyn Shelf>,
     /// `None` in the first round.
     pub last: Option<LastStep<'a>>,
     /// The share of its step that each member takes: less than 1 after one that went wrong.
@@ -23,8 +25,8 @@ pub(crate) struct Round<'a> {
 
 /// The step that the last round took, and what came of it.
 pub(crate) struct LastStep<'a> {
-    pub from: Vec<Array2<f32>>,
-    pub to: Vec<Array2<f32>>,
+    pub from: Vec<Tiled>,
+    pub to: Vec<Tiled>,
     /// To the rows of the data, in their units.
     pub responses_from: Array2<f64>,
     pub responses_to: Array2<f64>,
@@ -49,7 +51,7 @@ pub(crate) struct Outlook {
 pub(crate) struct Iterated<'a> {
     /// Its `fields` may be left empty. They are used, in place of `next`, for their precision.
     pub update: Update<'a>,
-    pub next: Vec<Array2<f32>>,
+    pub next: Vec<Tiled>,
     pub outlook: Outlook,
 }
 
@@ -57,61 +59,56 @@ pub(crate) struct Iterated<'a> {
 pub(crate) type Pull<'a> = &'a (dyn Fn(ArrayView2<f64>, ArrayView2<f64>) -> Array2<f64> + Sync);
 
 impl Round<'_> {
-    /// Gives up the last step's ends for the part of it that is accepted: the *base* of this one.
-    pub fn settle(&mut self) {
-        let Some(LastStep { from, to, accepted, .. }) = &mut self.last else { return };
-        for (base, to) in from.iter_mut().zip(std::mem::take(to)) {
-            let rows = base.axis_iter_mut(Axis(0)).into_par_iter().zip(to.axis_iter(Axis(0)));
-            rows.with_min_len(TILE).for_each(|(mut base, to)| {
-                for ((base, &to), &share) in base.iter_mut().zip(to).zip(&*accepted) {
-                    *base = to + (1.0 - share as f32) * (*base - to);
-                }
-            });
+    /// Takes the first prior out of memory, and gives up the last step's ends for the part of it
+    /// that is accepted.
+    pub fn settle(&mut self) -> Result<()> {
+        let mut values = 0;
+        for Sample { anomalies, .. } in &mut self.samples {
+            self.origins.push(Tiled::of(self.shelf, anomalies)?);
+            values += std::mem::replace(anomalies, Array2::zeros((0, anomalies.ncols()))).len();
         }
-    }
-
-    pub fn origins(&self) -> Vec<&Array2<f32>> {
-        self.origin.iter().map(|sample| &sample.anomalies).collect()
-    }
-
-    /// Where this round's step starts, once it has [settled](Self::settle).
-    pub fn bases(&self) -> Vec<&Array2<f32>> {
-        self.last.as_ref().map_or_else(|| self.origins(), |last| last.from.iter().collect())
+        release_freed(values);
+        let Some(LastStep { from, to, accepted, .. }) = &mut self.last else {
+            self.bases.clone_from(&self.origins);
+            return Ok(());
+        };
+        let back = aview1(accepted).mapv(|share| 1.0 - share as f32);
+        for (from, to) in from.drain(..).zip(to.drain(..)) {
+            self.bases.push(Tiled::new(self.shelf, to.dim(), &|sites, base| {
+                let (from, to) = (from.rows(sites.clone())?, to.rows(sites)?);
+                (Zip::from(base).and(&from).and(&to).and_broadcast(&back))
+                    .for_each(|base, &from, &to, &back| *base = to + back * (from - to));
+                Ok(())
+            })?);
+        }
+        Ok(())
     }
 
     /// The members after their `updates`, less their `pull`. Fields that only explain stay.
-    pub fn advance(
-        &self,
-        step: &Step,
-        updates: &FieldUpdates,
-        pull: Pull,
-    ) -> Result<Vec<Array2<f32>>> {
-        let phase = step.phase("move the members", self.origin.iter().map(|s| s.std.len()).sum());
-        let mut next: Vec<Array2<f32>> = self.bases().into_iter().cloned().collect();
-        for (field, (sample, members)) in self.origin.iter().zip(&mut next).enumerate() {
+    pub fn advance(&self, step: &Step, updates: &FieldUpdates, pull: Pull) -> Result<Vec<Tiled>> {
+        let phase = step.phase("move the members", self.samples.iter().map(|s| s.std.len()).sum());
+        let advance = |(field, sample): (usize, &Sample<f32>)| {
+            let (origin, base) = (&self.origins[field], &self.bases[field]);
             let Some(update) = updates[field].as_ref().filter(|_| step.fields[field].updated)
             else {
-                continue;
+                return Ok(base.clone());
             };
-            let tiles = members.axis_chunks_iter_mut(Axis(0), TILE).into_par_iter();
-            let tiles = tiles.zip(sample.anomalies.axis_chunks_iter(Axis(0), TILE)).enumerate();
-            tiles.try_for_each(|(at, (mut members, origin))| {
-                let sites = at * TILE..at * TILE + members.nrows();
-                let std = ndarray::aview1(&sample.std[sites.clone()]).insert_axis(Axis(1));
-                let base = members.mapv(f64::from);
+            Tiled::new(self.shelf, base.dim(), &|sites, mut members| {
+                let std = aview1(&sample.std[sites.clone()]).insert_axis(Axis(1));
+                let base = base.rows(sites.clone())?.mapv(f64::from);
                 // No update reads the members' mean, and without it no digit is lost.
                 let mut moved = &base * &std;
-                update.apply(&sample.domain.cells[sites], moved.view_mut())?;
+                update.apply(&sample.domain.cells[sites.clone()], moved.view_mut())?;
                 let mut change = moved / std - &base;
                 if self.last.is_some() {
-                    change -= &pull(origin.mapv(f64::from).view(), base.view());
+                    change -= &pull(origin.rows(sites)?.mapv(f64::from).view(), base.view());
                 }
-                let moved = change * ndarray::aview1(&self.lengths) + base;
+                let moved = change * aview1(&self.lengths) + base;
                 members.zip_mut_with(&moved, |to, &from| *to = from as f32);
                 phase.advance(members.nrows())
-            })?;
-        }
-        Ok(next)
+            })
+        };
+        self.samples.iter().enumerate().map(advance).collect()
     }
 }
 

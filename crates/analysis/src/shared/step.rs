@@ -43,7 +43,8 @@ pub(crate) trait Algorithm: Sync {
         false
     }
 
-    /// About how many bytes an iteration needs besides, or why these options cannot iterate.
+    /// About the most bytes that a round needs, with the first prior but none of the other ensembles
+    /// that it remembers; or why these options cannot iterate.
     fn iteration_memory(&self, _: Size) -> Result<u64> {
         cannot_iterate()
     }

@@ -4,10 +4,11 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 
-use assimilo_analysis::{self as analysis, CellChange, Problem, RowSink, Unwatched};
-use assimilo_model::{Dtype, Fitted, Grid, Group, ObservationSet, Result};
+use assimilo_analysis::{self as analysis, Problem, Unwatched};
+use assimilo_model::{Fitted, Grid, Group, ObservationSet, Parcel, Result, Shelf};
 use ndarray::{Array2, Axis};
 use serde_json::{Value, json};
+use support::Discard;
 
 use crate::large::members;
 
@@ -50,20 +51,44 @@ unsafe impl GlobalAlloc for Counting {
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
 
-struct Discard;
+/// Stands in for a disk: what it keeps is not counted.
+struct Disk;
 
-impl RowSink for Discard {
-    fn start(&mut self, _: &str, _: (usize, usize), _: Dtype) -> Result<()> {
-        Ok(())
-    }
+struct OnDisk(Vec<u8>);
 
-    fn write(&mut self, _: &[f64], _: &[CellChange]) -> Result<()> {
-        Ok(())
+fn uncounted<T>(work: impl FnOnce() -> T) -> T {
+    let was = COUNTED.replace(false);
+    let result = work();
+    COUNTED.set(was);
+    result
+}
+
+impl Shelf for Disk {
+    fn put(&self, bytes: &[u8]) -> Result<Box<dyn Parcel>> {
+        Ok(Box::new(OnDisk(uncounted(|| bytes.to_vec()))))
     }
 }
 
-/// Runs each of the settings in turn, on what the one before left, and checks its estimate.
-fn check(fields: &[(Group, Array2<f64>)], schedule: &[Value]) {
+impl Parcel for OnDisk {
+    fn read(&self, out: &mut [u8]) -> Result<()> {
+        Parcel::read(&self.0, out)
+    }
+}
+
+impl Drop for OnDisk {
+    fn drop(&mut self) {
+        uncounted(|| self.0 = Vec::new());
+    }
+}
+
+/// Runs each of the settings in turn, on what the one before left, and checks its estimate. Returns
+/// the last one's peak and record.
+fn check(
+    fields: &[(Group, Array2<f64>)],
+    schedule: &[Value],
+    shelf: Option<&Disk>,
+) -> (isize, Value) {
+    let mut last = Default::default();
     let cells = Vec::from_iter((0..fields[0].0.size() - 1).step_by(997));
     let next = Vec::from_iter(cells.iter().map(|cell| cell + 1));
     let responses =
@@ -73,14 +98,17 @@ fn check(fields: &[(Group, Array2<f64>)], schedule: &[Value]) {
     for settings in schedule {
         let problem = fields.iter().fold(Problem::new(), |all, (group, x)| all.group(group, x));
         let problem = problem.observed(&set, responses.view()).previous(&fitted);
+        let problem = shelf.iter().fold(problem, |problem, disk| problem.shelf(*disk));
         let parsed = support::settings(settings.clone());
         let estimate = analysis::check(&problem, &parsed).unwrap() as isize;
         PEAK.store(HELD.load(Relaxed), Relaxed);
-        fitted = analysis::run(&problem, &parsed, &mut Discard, &Unwatched).unwrap().fitted;
+        let outcome = analysis::run(&problem, &parsed, &mut Discard, &Unwatched).unwrap();
         let peak = PEAK.load(Relaxed) - before;
         println!("{settings}: {peak} of {estimate}");
         assert!((peak..4 * peak).contains(&estimate), "{settings}: {peak} against {estimate}");
+        (fitted, last) = (outcome.fitted, (peak, json!(outcome.record)));
     }
+    last
 }
 
 #[test]
@@ -95,10 +123,21 @@ fn the_estimates_bound_the_peaks_and_are_not_far_above_them() {
     let enif = json!({"name": "enif"});
     let unshared =
         json!({"name": "enif", "prior": {"kind": "pooled", "parents": 24, "weight": 0.5}});
+    let mut facies = [field("x", [200, 200, 2], 0)];
+    facies[0].1.mapv_inplace(|x| if x > 0.5 { 6.5 } else { 2.5 });
+    let rounds = |method: &Value, count| {
+        Vec::from_iter((1..=count).map(|round| json!({"method": method, "iteration": round})))
+    };
     pool.build().unwrap().install(|| {
-        check(&volume, &[json!({"method": enif})]);
-        check(&volume, &[json!({"method": {"name": "parametric"}})]);
-        check(&slab, &[json!({"method": unshared})]);
-        check(&tied, &[1, 2, 3].map(|round| json!({"method": enif, "iteration": round})));
+        check(&volume, &[json!({"method": enif})], None);
+        check(&volume, &[json!({"method": {"name": "parametric"}})], None);
+        check(&slab, &[json!({"method": unshared})], None);
+        check(&facies, &rounds(&json!({"name": "enkf"}), 2), Some(&Disk));
+
+        let [held, shelved] =
+            [None, Some(&Disk)].map(|shelf| check(&tied, &rounds(&enif, 3), shelf));
+        assert_eq!(held.1, shelved.1);
+        let ensemble = 4 * 2 * tied[0].1.len() as isize;
+        assert!(shelved.0 < held.0 - 3 * ensemble, "{} against {}", shelved.0, held.0);
     });
 }

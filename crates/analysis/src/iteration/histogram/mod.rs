@@ -3,21 +3,23 @@
 //! The scores are found once, from the first prior, and carried from round to round: found anew,
 //! they would forget what the data had done. Deutsch and Journel (1998), "GSLIB".
 
+mod atoms;
+mod scale;
 mod shape;
 mod table;
 
-use assimilo_model::{Domain, Fitted, Result, Vector, fail};
-use assimilo_numeric::special::{mean_and_std, normal_cdf, normal_quantile};
-use assimilo_numeric::stencils::Stencils;
-use ndarray::{Array2, ArrayView2, Axis};
+use assimilo_model::{Domain, Fitted, Result, Shelf, Vector, fail};
+use assimilo_numeric::special::mean_and_std;
+use ndarray::{Array2, ArrayViewMut2, Axis, aview1};
 use rayon::prelude::*;
 
+use self::atoms::Ranks;
+pub(crate) use self::scale::Scale;
 pub(crate) use self::shape::Shape;
 use self::table::Table;
-use crate::prepare::codes;
 use crate::shared::field::{Field, Sample, has_geometry};
-use crate::shared::linear::Pyramid;
 use crate::shared::monitor::Phase;
+use crate::shared::tiled::{TILE, Tiled, tiles};
 use crate::shared::transform::{Bounds, Transform};
 
 /// A table is made from about this many values, evenly spread.
@@ -26,91 +28,18 @@ const SAMPLED: usize = 1 << 18;
 /// Sites share a table if at least this share of their variance is between members, not between sites.
 const WITHIN_SITES: f64 = 0.5;
 
-/// What an iteration does to a field, after the field's own transform.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Scale {
-    AsItIs,
-    Logarithm,
-    /// By one histogram for each region, where its sites are alike.
-    Scores,
-    ScoresBySite,
-    /// As `Scores`, for a few values that must stay as they are.
-    Codes,
-}
-
-const SCALES: [Scale; 5] =
-    [Scale::AsItIs, Scale::Logarithm, Scale::Scores, Scale::ScoresBySite, Scale::Codes];
-
-impl Scale {
-    /// Takes over a `normal_score` or `discrete` transform, and gives a log-normal field its logarithm. The first
-    /// round decides, and only where it `may_choose`; a later one is given what the last `fitted`.
-    pub fn choose(field: &mut Field, may_choose: bool, fitted: Option<&Fitted>) -> Result<Self> {
-        let by_site = field.transform.take_if(|own| *own == Transform::NormalScore).is_some();
-        let discrete = field.transform.take_if(|own| *own == Transform::Discrete).is_some();
-        let scale = match fitted {
-            Some(fitted) => Self::load(field, by_site, fitted)?,
-            None if by_site => Self::ScoresBySite,
-            None if discrete => Self::Codes,
-            None if !may_choose => Self::AsItIs,
-            None if codes::are_in(field)? => Self::Codes,
-            None => match Shape::of(field)? {
-                Shape::Gaussian => Self::AsItIs,
-                Shape::LogNormal if field.transform.is_none() => Self::Logarithm,
-                _ => Self::Scores,
-            },
-        };
-        if scale == Self::Logarithm {
-            field.transform = Some(Transform::Log);
-        }
-        Ok(scale)
-    }
-
-    fn by_site(self) -> Transform {
-        if self == Self::Codes { Transform::Discrete } else { Transform::NormalScore }
-    }
-
-    fn name(field: &Field) -> String {
-        format!("iteration/groups/{}/scale", field.group.name())
-    }
-
-    /// The transform's name is kept too, since the members that are kept are on its scale.
-    fn key(self, transform: Option<Transform>) -> Vec<u32> {
-        let own = transform.filter(|_| self != Self::Logarithm);
-        let name = own.map_or(String::new(), |transform| format!("{transform:?}"));
-        [self as u32].into_iter().chain(name.chars().map(u32::from)).collect()
-    }
-
-    pub fn save(self, field: &Field, fitted: &mut Fitted) {
-        fitted.put(Self::name(field), Vector::U32(self.key(field.transform)));
-    }
-
-    fn load(field: &Field, by_site: bool, fitted: &Fitted) -> Result<Self> {
-        let kept = fitted.u32s(&Self::name(field)).unwrap_or(&[]);
-        let same = |scale: &Self| {
-            scale.key(field.transform) == kept
-                && (*scale == Self::ScoresBySite) == by_site
-                && (*scale != Self::Logarithm || field.transform.is_none())
-        };
-        match SCALES.into_iter().find(same) {
-            Some(scale) => Ok(scale),
-            None => fail!(
-                MdaConflict,
-                "group {} had another role or transform in the last iteration; keep the same, or \
-                 start again at iteration 1",
-                field.group.name()
-            ),
-        }
-    }
-}
-
 /// The map from scores back to values.
 pub(super) enum Histogram {
     Pooled {
         tables: Vec<Table>,
         regions: Vec<u32>,
     },
-    /// Each site's members in the first prior.
-    BySite(Array2<f64>, Transform),
+    BySite {
+        /// Each site's `members` in the first prior.
+        first: Vector,
+        members: usize,
+        transform: Transform,
+    },
 }
 
 impl Histogram {
@@ -118,57 +47,63 @@ impl Histogram {
     pub fn fit<'a>(
         field: &Field<'a>,
         scale: Scale,
+        shelf: Option<&dyn Shelf>,
         phase: &Phase,
     ) -> Result<Option<(Self, Sample<'a, f32>)>> {
         if matches!(scale, Scale::AsItIs | Scale::Logarithm) {
             return Ok(None);
         }
-        let (mut cells, mut values) = (Vec::new(), Vec::new());
-        field.for_each_site(phase, |cell, members| {
-            cells.push(cell);
-            values.extend_from_slice(members);
+        let mut domain = Domain { group: field.group, cells: Vec::new() };
+        field.for_each_site(phase, |cell, _| domain.cells.push(cell))?;
+        let (shape, regions) = ((domain.len(), field.members()), regions(&domain));
+        let values = Tiled::new(shelf, shape, &|sites, mut out| {
+            let cells = &domain.cells[sites];
+            field.for_sites_among(cells, phase, &mut |at, x| out.row_mut(at).assign(&aview1(x)))
         })?;
-        let mut values =
-            Array2::from_shape_vec((cells.len(), field.members()), values).expect("whole rows");
-        let domain = Domain { group: field.group, cells };
-        let (regions, has_places) = (regions(&domain), has_geometry(field.group));
-        let histogram = if scale != Scale::ScoresBySite
-            && has_places
-            && sites_are_alike(values.view(), &regions)
-        {
-            let tables = by_region(values.view(), &regions, |_, value| Some(value));
-            let tables: Vec<Table> = tables.into_par_iter().map(Table::of).collect();
-            to_scores(&mut values, &tables, &regions, &domain, phase)?;
-            Self::Pooled { tables, regions }
-        } else {
-            let histogram = Self::BySite(values.clone(), scale.by_site());
-            let rows = values.as_slice_mut().expect("rows").par_chunks_mut(field.members());
-            rows.for_each(|row| Transform::NormalScore.forward(Bounds::default(), row));
-            histogram
+        let may_pool = scale != Scale::ScoresBySite && has_geometry(field.group);
+        let sampled = may_pool.then(|| by_region(&values, &regions)).transpose()?;
+        let sampled = sampled.filter(|sampled| sites_are_alike(sampled, shape.1));
+        let Some(sampled) = sampled else {
+            let sample = standardised(domain, &values, Array2::zeros(shape), &|_, members, _| {
+                Transform::NormalScore.forward(Bounds::default(), members)
+            })?;
+            let (first, transform) = (values.into_vector()?, scale.by_site());
+            return Ok(Some((Self::BySite { first, members: shape.1, transform }, sample)));
         };
-        let moments =
-            values.as_slice().expect("rows").chunks_exact(field.members()).map(mean_and_std);
-        // A site whose members all lie beyond the table's last knot has scores with no spread.
-        let (mean, std): (Vec<f64>, Vec<f64>) =
-            moments.map(|(mean, std)| (mean, std.max(1e-6))).unzip();
-        let standardised =
-            |(site, j): (usize, usize)| ((values[[site, j]] - mean[site]) / std[site]) as f32;
-        let anomalies = Array2::from_shape_fn(values.dim(), standardised);
-        Ok(Some((histogram, Sample { domain, mean, std, anomalies })))
+        let tables: Vec<_> = sampled.par_iter().map(|own| Table::of(own.values.clone())).collect();
+        let around = match tables.iter().any(atoms::are_in) {
+            true => atoms::surroundings(&values, &domain, phase)?,
+            false => Array2::zeros(shape),
+        };
+        let ranks = sampled.into_iter().zip(&tables).map(|(own, t)| Ranks::new(t, &own, &around));
+        let ranks: Vec<_> = ranks.collect();
+        let sample = standardised(domain, &values, around, &|site, members, around| {
+            let own = &ranks[regions[site] as usize];
+            members.iter_mut().zip(around).for_each(|(x, &around)| *x = own.score(*x, around));
+        })?;
+        phase.advance(0)?;
+        Ok(Some((Self::Pooled { tables, regions }, sample)))
     }
 
-    /// Overwrites a site's scores with their values.
-    pub fn restore(&self, site: usize, members: &mut [f64]) {
+    /// Overwrites the scores of consecutive sites with their values.
+    pub fn restore(&self, first_site: usize, mut scores: ArrayViewMut2<f64>) -> Result<()> {
         match self {
             Self::Pooled { tables, regions } => {
-                let table = &tables[regions[site] as usize];
-                members.iter_mut().for_each(|score| *score = table.value(*score));
+                for (mut row, &region) in scores.rows_mut().into_iter().zip(&regions[first_site..])
+                {
+                    row.mapv_inplace(|score| tables[region as usize].value(score));
+                }
             }
-            Self::BySite(first, transform) => {
-                let first = first.row(site).to_slice().expect("rows are contiguous");
-                transform.inverse(Bounds::default(), first, members);
+            Self::BySite { first, members, transform } => {
+                let mut values = vec![0.0; scores.nrows() * members];
+                first.read(first_site * members, &mut values)?;
+                for (row, first) in scores.rows_mut().into_iter().zip(values.chunks(*members)) {
+                    let row = row.into_slice().expect("rows are contiguous");
+                    transform.inverse(Bounds::default(), first, row);
+                }
             }
         }
+        Ok(())
     }
 
     pub fn save(&self, prefix: &str, fitted: &mut Fitted) {
@@ -182,10 +117,7 @@ impl Histogram {
                     );
                 }
             }
-            Self::BySite(first, _) => {
-                fitted
-                    .put(format!("{prefix}/values"), Vector::F64(first.iter().copied().collect()));
-            }
+            Self::BySite { first, .. } => fitted.put(format!("{prefix}/values"), first.clone()),
         }
     }
 
@@ -207,10 +139,13 @@ impl Histogram {
             let tables = (0..count(regions)).map(table).collect::<Result<_>>()?;
             return Ok(Some(Self::Pooled { tables, regions: regions.to_vec() }));
         }
-        let values = fitted.f64s(&format!("{prefix}/values"))?.to_vec();
-        match Array2::from_shape_vec((domain.len(), values.len() / domain.len().max(1)), values) {
-            Ok(first) => Ok(Some(Self::BySite(first, scale.by_site()))),
-            Err(_) => fail!(Damaged, "part {prefix} of the fitted model has the wrong length"),
+        let first = fitted.vectors.get(&format!("{prefix}/values"));
+        match first.and_then(|first| Some((first.clone(), first.floats::<f64>()?))) {
+            Some((first, count)) if count.is_multiple_of(domain.len()) => {
+                let members = (count / domain.len().max(1)).max(1);
+                Ok(Some(Self::BySite { first, members, transform: scale.by_site() }))
+            }
+            _ => fail!(Damaged, "part {prefix} of the fitted model has the wrong length"),
         }
     }
 }
@@ -223,100 +158,62 @@ fn count(regions: &[u32]) -> usize {
     regions.iter().max().map_or(0, |&last| last as usize + 1)
 }
 
-/// For each region, what `pick` makes of the values at an even sample of its sites.
-fn by_region<T>(
-    values: ArrayView2<f64>,
-    regions: &[u32],
-    pick: impl Fn((usize, usize), f64) -> Option<T>,
-) -> Vec<Vec<T>> {
-    let mut sites = vec![Vec::new(); count(regions)];
-    regions.iter().enumerate().for_each(|(site, &region)| sites[region as usize].push(site));
-    let sample = |sites: Vec<usize>| {
-        // An odd stride does not keep step with the usual grid's rows.
-        let stride = (sites.len() * values.ncols()).div_ceil(SAMPLED) | 1;
-        let entries = sites
-            .into_iter()
-            .step_by(stride)
-            .flat_map(|site| (0..values.ncols()).map(move |j| (site, j)));
-        entries.filter_map(|at| pick(at, values[at])).collect()
-    };
-    sites.into_iter().map(sample).collect()
+/// An even sample of a region's sites, and their members one site after another.
+#[derive(Default)]
+struct Sampled {
+    sites: Vec<usize>,
+    values: Vec<f64>,
 }
 
-fn sites_are_alike(values: ArrayView2<f64>, regions: &[u32]) -> bool {
-    let samples = by_region(values, regions, |_, value| Some(value));
+fn by_region(values: &Tiled<f64>, regions: &[u32]) -> Result<Vec<Sampled>> {
+    let (mut sizes, mut seen) = (vec![0; count(regions)], vec![0_usize; count(regions)]);
+    regions.iter().for_each(|&region| sizes[region as usize] += values.dim().1);
+    let mut sampled = Vec::from_iter(sizes.iter().map(|_| Sampled::default()));
+    for sites in tiles(regions.len()) {
+        for (site, members) in sites.clone().zip(values.rows(sites)?.rows()) {
+            let region = regions[site] as usize;
+            // An odd stride does not keep step with the usual grid's rows.
+            if seen[region].is_multiple_of(sizes[region].div_ceil(SAMPLED) | 1) {
+                sampled[region].sites.push(site);
+                sampled[region].values.extend(members);
+            }
+            seen[region] += 1;
+        }
+    }
+    Ok(sampled)
+}
+
+fn sites_are_alike(sampled: &[Sampled], members: usize) -> bool {
     let squares = |values: &[f64]| mean_and_std(values).1.powi(2) * (values.len() - 1) as f64;
-    let within: f64 = samples.iter().flat_map(|all| all.chunks(values.ncols())).map(squares).sum();
-    within >= WITHIN_SITES * samples.iter().map(|all| squares(all)).sum::<f64>()
+    let within: f64 = sampled.iter().flat_map(|all| all.values.chunks(members)).map(squares).sum();
+    within >= WITHIN_SITES * sampled.iter().map(|all| squares(&all.values)).sum::<f64>()
 }
 
-/// Cells that share a value are ranked by their surroundings, so that a small update moves a body's
-/// edge and leaves its middle alone.
-fn to_scores(
-    values: &mut Array2<f64>,
-    tables: &[Table],
-    regions: &[u32],
-    domain: &Domain,
-    phase: &Phase,
-) -> Result<()> {
-    let is_atom = |site: usize, value: f64| {
-        let (low, high) = tables[regions[site] as usize].scores(value);
-        low < high
-    };
-    let has_atoms =
-        tables.iter().any(|table| table.values.windows(2).any(|pair| pair[0] == pair[1]));
-    let around = if has_atoms {
-        surroundings(values, &Pyramid::of(domain, phase)?)
-    } else {
-        Array2::zeros((0, 0))
-    };
-    let mut ranked = by_region(values.view(), regions, |at, value| {
-        is_atom(at.0, value).then(|| (value, around[at]))
-    });
-    ranked.iter_mut().for_each(|pairs| {
-        pairs.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then(a.1.total_cmp(&b.1)))
-    });
-    values.axis_iter_mut(Axis(0)).into_par_iter().enumerate().for_each(|(site, mut members)| {
-        let (table, ranked) = (&tables[regions[site] as usize], &ranked[regions[site] as usize]);
-        for (member, value) in members.iter_mut().enumerate() {
-            let (low, high) = table.scores(*value);
-            *value = if low < high {
-                let below = |key: (f64, f64)| ranked.partition_point(|pair| *pair < key) as f64;
-                let own = around[[site, member]];
-                let (first, last) = (below((*value, f64::MIN)), below((*value, f64::MAX)));
-                let rank = 0.5 * (below((*value, own)) + below((*value, own.next_up())));
-                let share = (rank - first + 0.5) / (last - first + 1.0);
-                normal_quantile(normal_cdf(low) + share * (normal_cdf(high) - normal_cdf(low)))
-            } else {
-                low
-            };
-        }
-    });
-    phase.advance(0)
-}
+/// Overwrites a site's members with their scores, given their surroundings.
+type ToScores<'a> = &'a (dyn Fn(usize, &mut [f64], &[f32]) + Sync);
 
-/// Each site's local mean, over the three finest scales of its layer.
-fn surroundings(values: &Array2<f64>, pyramid: &Pyramid) -> Array2<f64> {
-    fn smoothed(fine: &Array2<f64>, tiers: &[&Stencils]) -> Array2<f64> {
-        let Some((tier, coarser)) = tiers.split_first() else { return fine.clone() };
-        let mut coarse = Array2::zeros((tier.rows(), fine.ncols()));
-        let entries = || (0..tier.rows()).flat_map(|i| tier.row(i).map(move |(j, w)| (w, i, j)));
-        entries().for_each(|(w, i, j)| coarse.row_mut(i).scaled_add(w, &fine.row(j)));
-        let coarse = smoothed(&coarse, coarser) + &coarse;
-        let (mut back, mut total) =
-            (Array2::zeros(fine.dim()), Array2::<f64>::zeros((fine.nrows(), 1)));
-        for (weight, i, j) in entries() {
-            back.row_mut(j).scaled_add(0.5 * weight, &coarse.row(i));
-            total[[j, 0]] += weight;
-        }
-        back / total
-    }
-    let (mut tiers, mut source) = (Vec::new(), None);
-    for (at, tier) in pyramid.tiers.iter().enumerate() {
-        if tier.source == source && pyramid.columns != Some(at) && tiers.len() < 3 {
-            tiers.push(&tier.weights);
-            source = Some(at);
-        }
-    }
-    smoothed(values, &tiers)
+/// The scores' sample, whose anomalies take the place of the surroundings.
+fn standardised<'a>(
+    domain: Domain<'a>,
+    values: &Tiled<f64>,
+    mut around: Array2<f32>,
+    to_scores: ToScores,
+) -> Result<Sample<'a, f32>> {
+    let tiles = around.axis_chunks_iter_mut(Axis(0), TILE).into_par_iter().enumerate();
+    let moments = tiles.map(|(at, mut tile)| {
+        let mut values = values.rows(at * TILE..at * TILE + tile.nrows())?;
+        let sites = (at * TILE..).zip(values.rows_mut()).zip(tile.rows_mut());
+        let moments = sites.map(|((site, members), out)| {
+            let (members, out) = members.into_slice().zip(out.into_slice()).expect("contiguous");
+            to_scores(site, members, out);
+            // A site whose members all lie beyond the table's last knot has scores with no spread.
+            let (mean, std) = mean_and_std(members);
+            let std = std.max(1e-6);
+            out.iter_mut().zip(&*members).for_each(|(to, x)| *to = ((x - mean) / std) as f32);
+            (mean, std)
+        });
+        Ok(moments.collect())
+    });
+    let (mean, std) = moments.collect::<Result<Vec<Vec<_>>>>()?.into_iter().flatten().unzip();
+    Ok(Sample { domain, mean, std, anomalies: around })
 }

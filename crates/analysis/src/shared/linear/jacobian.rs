@@ -10,10 +10,11 @@ use ndarray::{Array1, Array2, ArrayView2};
 
 use super::layering::Columns;
 use super::learn::OperatorOptions;
+use super::moves::{Ensemble, Move};
 use super::numbering::Numbering;
 use super::operator::Operator;
 use super::pyramid::Pyramid;
-use super::reading::{Ensemble, Move, Reading};
+use super::reading::Reading;
 use super::warp::Warp;
 use crate::shared::field::Sample;
 use crate::shared::monitor::Phase;
@@ -153,16 +154,16 @@ impl Jacobian {
         }
 
         let numbering = Numbering::new(samples, pyramids);
-        let operator = |terms: fn(&Component) -> &[(usize, f64)]| {
+        let rows = |terms: fn(&Component) -> &[(usize, f64)]| {
             let shape = (components.len(), numbering.len());
-            numbering
-                .operator(&sparse::from_rows(shape, |at, out| out.extend(terms(&components[at]))))
+            sparse::from_rows(shape, |at, out| out.extend(terms(&components[at])))
         };
         let is_layered = components.iter().any(|component| !component.layered.is_empty());
         let reading = Reading {
-            linear: operator(|component| &component.linear),
-            layered: is_layered
-                .then(|| (operator(|c| &c.layered), Columns::new(samples, pyramids))),
+            linear: numbering.operator(&rows(|component| &component.linear)),
+            layered: is_layered.then(|| {
+                (numbering.operator_on_columns(&rows(|c| &c.layered)), Columns::new(&numbering))
+            }),
         };
         let mixing = sparse::from_rows((data.len(), components.len()), |row, out| {
             out.extend(mixtures[row].iter().filter(|entry| entry.1 != 0.0));

@@ -5,21 +5,13 @@
 //! each site less its column's mean. The term's gradient is the contrast itself, so every member has
 //! a sensitivity of its own: to bring water sooner, it sharpens the layering that it already has.
 
-use std::ops::Range;
-
 use assimilo_numeric::dense::Real;
 use assimilo_numeric::lanes::Lanes;
-use assimilo_numeric::simd::prefetch;
 use assimilo_numeric::vectorized;
-use ndarray::Array2;
 
-use super::pyramid::Pyramid;
-use crate::shared::field::Sample;
-
-const FETCH_AHEAD: usize = 16;
+use super::numbering::Numbering;
 
 /// The columns of all layered fields.
-#[derive(Default)]
 pub(super) struct Columns {
     /// Each site's column, or `u32::MAX`.
     of_site: Vec<u32>,
@@ -28,83 +20,80 @@ pub(super) struct Columns {
 }
 
 impl Columns {
-    pub fn new(samples: &[Sample<f32>], pyramids: &[Pyramid]) -> Self {
-        let mut columns = Self::default();
-        for (field, sample) in samples.iter().enumerate() {
-            let first = columns.of_site.len();
-            columns.of_site.resize(first + sample.std.len(), u32::MAX);
-            let tier = pyramids.get(field).and_then(|p| Some(&p.tiers[p.columns?].weights));
-            for (tier, column) in tier.iter().flat_map(|t| (0..t.rows()).map(move |row| (t, row))) {
-                let sites = tier.row(column).map(|(site, _)| first + site);
-                sites.clone().for_each(|site| columns.of_site[site] = columns.shares.len() as u32);
-                columns.shares.push((sites.count() as f64).recip());
+    pub fn new(numbering: &Numbering) -> Self {
+        let (mut of_site, mut shares) = (vec![u32::MAX; numbering.sites], Vec::new());
+        let mut sites = Vec::new();
+        for stretch in numbering.stretches.iter().filter(|own| numbering.has_columns(own)) {
+            for column in stretch.first..stretch.first + stretch.len {
+                numbering.sources(column, &mut sites);
+                shares.push((sites.len() as f64).recip());
+                sites.drain(..).for_each(|(site, _)| of_site[site] = shares.len() as u32 - 1);
             }
         }
-        columns
+        Self { of_site, shares }
     }
 
-    /// Overwrites values at the sites with their contrasts, which are 0 outside any column.
-    pub fn contrast<S: Real, const N: usize>(&self, x: &mut [Lanes<S, N>]) {
-        let mut sums = vec![Lanes::<S, N>::default(); self.shares.len()];
-        vectorized!({
-            for (x, &column) in x.iter().zip(&self.of_site) {
-                if let Some(sum) = sums.get_mut(column as usize) {
-                    sum.add_scaled(self.shares[column as usize], x);
-                }
-            }
-            for (x, &column) in x.iter_mut().zip(&self.of_site) {
-                match sums.get(column as usize) {
-                    Some(mean) => x.add_scaled(-1.0, mean),
-                    None => *x = Lanes::default(),
-                }
+    pub fn len(&self) -> usize {
+        self.shares.len()
+    }
+
+    /// The column of each site from the `first` on, and its share of it.
+    #[inline(always)]
+    fn of_sites(&self, first: usize) -> impl Iterator<Item = Option<(usize, f64)>> {
+        let columns = self.of_site[first..].iter().map(|&column| column as usize);
+        columns.map(|column| Some((column, *self.shares.get(column)?)))
+    }
+
+    /// Adds values at the sites from the `first` on to their columns' means.
+    pub fn average<S: Real, const N: usize>(
+        &self,
+        first: usize,
+        x: &[Lanes<S, N>],
+        means: &mut [Lanes<S, N>],
+    ) {
+        vectorized!(for (x, own) in x.iter().zip(self.of_sites(first)) {
+            if let Some((column, share)) = own {
+                means[column].add_scaled(share, x);
             }
         })
     }
-}
 
-/// A weighted sum of ensembles, each of which has an array for every field, standardised as the
-/// samples are.
-#[derive(Clone, Copy)]
-pub(super) struct Blend<'a> {
-    pub samples: &'a [Sample<'a, f32>],
-    pub parts: &'a [(f64, &'a [&'a Array2<f32>])],
-    /// Whether the samples' means are added, which makes it members and not a change of them.
-    pub absolute: bool,
-}
-
-impl Blend<'_> {
-    /// Writes these members' values, in the fields' own units, to the first rows of `x`.
-    pub fn write<S: Real, const N: usize>(&self, members: Range<usize>, x: &mut [Lanes<S, N>]) {
-        let mut rest = x;
-        for (field, sample) in self.samples.iter().enumerate() {
-            let own;
-            (own, rest) = rest.split_at_mut(sample.std.len());
-            let n = sample.anomalies.ncols();
-            let parts = self.parts.iter().map(|(weight, arrays)| {
-                (*weight, arrays[field].as_slice().expect("rows are contiguous"))
-            });
-            let parts: Vec<_> = parts.collect();
-            vectorized!(for (site, x) in own.iter_mut().enumerate() {
-                let mut sum = Lanes::<f64, N>::default();
-                for (weight, values) in &parts {
-                    // Rows are too far apart for the processor to see the next one coming.
-                    let later =
-                        values.as_ptr().wrapping_add((site + FETCH_AHEAD) * n + members.start);
-                    prefetch(later);
-                    prefetch(later.wrapping_add(members.len() - 1));
-                    let values = &values[site * n..][members.clone()];
-                    sum.0.iter_mut().zip(values).for_each(|(to, &z)| *to += weight * f64::from(z));
-                }
-                let mean = if self.absolute { sample.mean[site] } else { 0.0 };
-                *x = Lanes(sum.0.map(|z| S::of(mean + sample.std[site] * z)));
-            })
-        }
+    /// The same for the products of two values.
+    pub fn average_products<S: Real, const N: usize>(
+        &self,
+        first: usize,
+        (x, by): (&[Lanes<S, N>], &[Lanes<S, N>]),
+        means: &mut [Lanes<S, N>],
+    ) {
+        vectorized!(for ((x, by), own) in x.iter().zip(by).zip(self.of_sites(first)) {
+            if let Some((column, share)) = own {
+                means[column].add_product(&x.scaled(share), by);
+            }
+        })
     }
-}
 
-/// Multiplies site by site and lane by lane.
-pub(super) fn multiply<S: Real, const N: usize>(x: &mut [Lanes<S, N>], by: &[Lanes<S, N>]) {
-    vectorized!(for (x, by) in x.iter_mut().zip(by) {
-        x.0.iter_mut().zip(&by.0).for_each(|(x, &by)| *x *= by);
-    })
+    /// Adds the transpose of [`Self::average_products`] with these factors, times `w`, to `x`.
+    pub fn spread<S: Real, const N: usize>(
+        &self,
+        w: &[Lanes<S, N>],
+        by: &[Lanes<S, N>],
+        x: &mut [Lanes<S, N>],
+    ) {
+        vectorized!(for ((x, by), own) in x.iter_mut().zip(by).zip(self.of_sites(0)) {
+            if let Some((column, share)) = own {
+                x.add_product(&w[column].scaled(share), by);
+            }
+        })
+    }
+
+    /// Overwrites values at the sites with their contrasts. Those outside any column stay.
+    pub fn contrast<S: Real, const N: usize>(&self, x: &mut [Lanes<S, N>]) {
+        let mut means = vec![Lanes::<S, N>::default(); self.len()];
+        self.average(0, x, &mut means);
+        vectorized!(for (x, own) in x.iter_mut().zip(self.of_sites(0)) {
+            if let Some((column, _)) = own {
+                x.add_scaled(-1.0, &means[column]);
+            }
+        })
+    }
 }

@@ -10,7 +10,7 @@
 use assimilo_model::Result;
 use assimilo_numeric::skeleton::Skeleton;
 use assimilo_numeric::{dense, permutation};
-use ndarray::{ArrayView2, Axis};
+use ndarray::{Array2, ArrayView2, Axis};
 use rayon::prelude::*;
 
 use super::jacobian::{Fit, Jacobian, Lesson};
@@ -20,6 +20,7 @@ use super::pyramid::Pyramid;
 use super::series;
 use super::smooth::{self, Atlas, Place, Places, Task, Weighted};
 use super::sparsely::{self, Contender};
+use super::surroundings::{Nearby, Verdict};
 use crate::shared::field::Sample;
 use crate::shared::monitor::Phase;
 use crate::shared::step::Size;
@@ -54,9 +55,6 @@ const MANY_FEATURES: usize = 500_000;
 
 /// Among no more features than this, the sparse regression always sees them all.
 const FEW_FEATURES: usize = 20_000;
-
-/// It also does if the odds are this high that the residuals point beyond the series' surroundings.
-const ELSEWHERE: f64 = 0.9;
 
 /// A site's share of the averages, of their weights both ways, and of the search's norms. A grid of
 /// two layers has the most averages: 1.2 for each site.
@@ -104,8 +102,7 @@ pub(super) fn fit(
         && !rows.is_empty();
     let (series, mut fits, open) = if smoothly {
         let series = series::find(data, &rows, centred.view());
-        let (fits, open) =
-            fit_smoothly(lesson, &series, centred.view(), samples, pyramids, &phase)?;
+        let (fits, open) = fit_smoothly(lesson, &series, &centred, samples, pyramids, &phase)?;
         (series, fits, open)
     } else {
         let series: Vec<_> = rows.iter().map(|&row| vec![row]).collect();
@@ -143,7 +140,7 @@ fn contenders<'a>(
 fn fit_smoothly(
     lesson: &Lesson,
     series: &[Vec<usize>],
-    centred: ArrayView2<f64>,
+    centred: &Array2<f64>,
     samples: &[Sample<f32>],
     pyramids: &[Pyramid],
     phase: &Phase,
@@ -153,23 +150,16 @@ fn fit_smoothly(
     let atlas = Atlas::new(&numbering, pyramids, lesson.layering);
     let (places, common) = (Places::new(&atlas, samples), atlas.common(samples, MOST_SCALARS));
     let features = &Features::new(samples, pyramids, false, phase)?;
-    let learner = smooth::Learner {
-        lesson,
-        samples,
-        pyramids,
-        features,
-        atlas: &atlas,
-        common: &common,
-        phase,
-    };
-    let mut surroundings = vec![Vec::new(); series.len()];
+    let learner =
+        smooth::Learner { lesson, samples, features, atlas: &atlas, common: &common, phase };
+    let mut own_features = vec![Vec::new(); series.len()];
     let mut fits: Vec<Option<Fit>> = series.iter().map(|_| None).collect();
     let mut attempt =
         |fits: &mut [Option<Fit>], chosen: &[usize], tasks: Vec<Task>| -> Result<()> {
             let fitted = if tasks.is_empty() { Vec::new() } else { learner.fit(&tasks)? };
             for ((&at, fit), task) in chosen.iter().zip(fitted).zip(&tasks) {
                 offer(&mut fits[at], fit, BETTER);
-                surroundings[at] = task.surroundings(&common, features);
+                own_features[at] = task.own_features(&common);
             }
             Ok(())
         };
@@ -185,7 +175,7 @@ fn fit_smoothly(
         (0..series.len()).into_par_iter().filter_map(place).unzip();
     let anchors = all.iter().map(|place| places.features(place)).collect();
     let mut at_locations: Vec<Task> = tasks(&located, &all, &all, anchors);
-    if locations_mislead(&at_locations, &atlas, centred, features, phase)? {
+    if locations_mislead(&at_locations, &atlas, centred.view(), features, phase)? {
         (located, all, at_locations) = Default::default();
     }
     attempt(&mut fits, &located, at_locations)?;
@@ -196,7 +186,7 @@ fn fit_smoothly(
         Vec::from_iter((0..series.len()).filter(|&at| fits[at].as_ref().is_none_or(in_doubt)));
     if !open.is_empty() {
         let chosen: Vec<_> = open.iter().map(|&at| &series[at][..]).collect();
-        let found = search(&chosen, centred, features, phase)?;
+        let found = search(&chosen, centred.view(), features, phase)?;
         let own: Vec<_> = found.iter().map(|features| places.of_features(features)).collect();
         let unlocated = open.iter().zip(&own).filter(|(at, _)| located.binary_search(at).is_err());
         all.extend(unlocated.map(|(_, place)| place.clone()));
@@ -208,37 +198,16 @@ fn fit_smoothly(
         return Ok((fits, open));
     }
 
+    let nearby = Nearby { lesson, centred, features, phase };
     let (placed, mut everywhere): (Vec<usize>, Vec<usize>) =
-        open.into_iter().partition(|&at| fits[at].is_some() && !surroundings[at].is_empty());
-    let mut largest = ndarray::Array2::zeros((placed.len(), centred.ncols()));
-    for (mut out, fit) in
-        largest.rows_mut().into_iter().zip(placed.iter().flat_map(|&at| &fits[at]))
-    {
-        let row = Skeleton::of(fit.residuals.view(), |_| 0.0, 1).rows;
-        row.into_iter().for_each(|row| out.assign(&fit.residuals.row(row)));
-    }
-    let mut nearby = Vec::new();
-    for (at, found) in placed.into_iter().zip(learn::strongest(largest.view(), features, phase)?) {
-        let elsewhere =
-            found.iter().filter(|found| surroundings[at].binary_search(&found.0).is_err());
-        if elsewhere.map(|found| found.1).sum::<f64>() > ELSEWHERE {
-            everywhere.push(at)
-        } else {
-            nearby.push(at)
+        open.into_iter().partition(|&at| fits[at].is_some() && !own_features[at].is_empty());
+    let own = Vec::from_iter(placed.iter().map(|&at| &own_features[at][..]));
+    let verdicts = nearby.fit(contenders(&placed, series, &fits), &own)?;
+    for (at, verdict) in placed.into_iter().zip(verdicts) {
+        match verdict {
+            Verdict::Fitted(fit) => offer(&mut fits[at], fit, CLEARLY_BETTER),
+            Verdict::LookElsewhere => everywhere.push(at),
         }
-    }
-    let by_fold = learn::folds(centred.ncols()).order();
-    let fit_nearby = |(contender, &at): (Contender, &usize)| {
-        let own = &surroundings[at];
-        let features = features.among(own, &by_fold);
-        let mut fit = sparsely::fit(lesson, &[contender], centred, &features, phase)?.remove(0);
-        let components = fit.iter_mut().flat_map(|fit| &mut fit.components);
-        components.flat_map(|c| &mut c.linear).for_each(|term| term.0 = own[term.0]);
-        Ok(fit)
-    };
-    let fitted = contenders(&nearby, series, &fits).into_par_iter().zip(&nearby).map(fit_nearby);
-    for (&at, fit) in nearby.iter().zip(fitted.collect::<Result<Vec<_>>>()?) {
-        offer(&mut fits[at], fit, CLEARLY_BETTER);
     }
     everywhere.sort_unstable();
     Ok((fits, everywhere))

@@ -2,13 +2,15 @@
 //!
 //! These are bounds, for fields in which no two sites share their weights.
 
+use assimilo_numeric::gaussian::Gaussian;
+
 use super::{iterate, learning, members, solve};
 use crate::shared::step::Size;
 
 /// About the most memory that the update needs, for a prior with this many parents a site.
 pub(crate) fn memory(size: Size, parents: usize) -> u64 {
     let sites = size.parameters as u64;
-    let (sample, prior) = (members::bytes_a_site(size), prior_bytes_a_site(parents));
+    let (sample, prior) = (members::bytes_a_site(size), Gaussian::bytes_a_site(parents));
     let phases = [
         sites * (sample + learning::bytes_a_site(size)),
         sites * (sample + prior + members::fitting_bytes_a_site(size, parents)),
@@ -17,12 +19,8 @@ pub(crate) fn memory(size: Size, parents: usize) -> u64 {
     phases.into_iter().fold(0, u64::max) + learning::bytes_of_rows(size)
 }
 
-/// What an iteration holds besides, with the prior that its last round left.
+/// The same for a round of an iteration, with the prior that its last round left.
 pub(crate) fn iteration_memory(size: Size, parents: usize) -> u64 {
-    size.parameters as u64 * prior_bytes_a_site(parents) + iterate::bytes(size)
-}
-
-/// A step's parents and weights, and its place, stencil, variance and scale.
-pub(super) fn prior_bytes_a_site(parents: usize) -> u64 {
-    12 * parents as u64 + 36
+    let earlier = size.parameters as u64 * Gaussian::bytes_a_site(parents);
+    memory(size, parents) + earlier + iterate::bytes(size)
 }

@@ -24,6 +24,7 @@ mod learning;
 mod members;
 mod memory;
 mod model;
+mod moves;
 mod numbering;
 mod operator;
 mod outcome;
@@ -34,6 +35,7 @@ mod series;
 mod smooth;
 mod solve;
 mod sparsely;
+mod surroundings;
 mod turn;
 mod warp;
 

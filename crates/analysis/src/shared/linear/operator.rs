@@ -7,7 +7,7 @@ use assimilo_numeric::dense::Real;
 use assimilo_numeric::lanes::Lanes;
 use assimilo_numeric::simd::widest;
 use assimilo_numeric::skeleton::Skeleton;
-use assimilo_numeric::stencils::{Builder, Entries, Stencils};
+use assimilo_numeric::stencils::{Builder, Entries, Stencils, digest};
 use ndarray::{Array2, Axis};
 
 use super::kept_stencils;
@@ -136,14 +136,12 @@ impl Operator {
             .checked_sub(before)
         {
             None => out.extend(self.average(at)),
-            Some(at) => out.extend(sparse::row(&self.rows, shared[at] as usize)),
+            Some(at) => out.extend(self.row(shared[at] as usize)),
         });
         let rows = sparse::from_rows((mixing.rows(), features), |row, out| {
             for (component, share) in sparse::row(mixing, row) {
                 match place[component] {
-                    u32::MAX => {
-                        out.extend(sparse::row(&self.rows, component).map(|(f, h)| (f, share * h)))
-                    }
+                    u32::MAX => out.extend(self.row(component).map(|(f, h)| (f, share * h))),
                     place => out.push((self.features() + place as usize, share)),
                 }
             }
@@ -164,7 +162,7 @@ impl Operator {
         }
         let (mut kept, mut mixtures) = (Vec::new(), vec![Vec::new(); self.rows()]);
         for rows in groups {
-            let width = sparse::row(&self.rows, rows[0]).count();
+            let width = self.row(rows[0]).count();
             if (rows.len() == 1 && width > 0)
                 || rows.len() * width * width.min(rows.len()) > MOST_WORK
             {
@@ -172,7 +170,7 @@ impl Operator {
                 kept.extend(rows);
                 continue;
             }
-            let weights = rows.iter().flat_map(|&row| sparse::row(&self.rows, row).map(|h| h.1));
+            let weights = rows.iter().flat_map(|&row| self.row(row).map(|h| h.1));
             let weights = Array2::from_shape_vec((rows.len(), width), weights.collect())
                 .expect("one pattern");
             // Features have units of their own, in which any weight may be tiny.
@@ -197,9 +195,7 @@ impl Operator {
     /// Some of the rows.
     pub fn among(&self, rows: &[u32]) -> Self {
         let shape = (rows.len(), self.features());
-        let rows = sparse::from_rows(shape, |at, out| {
-            out.extend(sparse::row(&self.rows, rows[at] as usize))
-        });
+        let rows = sparse::from_rows(shape, |at, out| out.extend(self.row(rows[at] as usize)));
         Self { averages: self.averages.clone(), rows }
     }
 
@@ -211,7 +207,7 @@ impl Operator {
                 x[sites + at] = Lanes::default().gather(self.average(at), x);
             }
             for (row, out) in out.iter_mut().enumerate() {
-                *out = Lanes::default().gather(sparse::row(&self.rows, row), x);
+                *out = Lanes::default().gather(self.row(row), x);
             }
         })
     }
@@ -227,7 +223,7 @@ impl Operator {
         x.fill(Lanes::default());
         widest!(|_| {
             for (row, w) in rows.zip(w) {
-                w.scatter(sparse::row(&self.rows, row), x);
+                w.scatter(self.row(row), x);
             }
             for at in (0..self.averages.rows()).rev() {
                 x[sites + at].scatter(self.average(at), x);
@@ -250,7 +246,7 @@ impl Operator {
             if entries > max_entries {
                 return;
             }
-            sources.extend(sparse::row(&self.rows, row));
+            sources.extend(self.row(row));
             loop {
                 for (source, weight) in sources.drain(..) {
                     weights[source] += weight;
@@ -284,11 +280,4 @@ impl Operator {
             rows,
         })
     }
-}
-
-fn digest(entries: impl Iterator<Item = (usize, f64)>) -> u64 {
-    entries.fold(0, |digest: u64, (feature, weight)| {
-        (digest.rotate_left(23) ^ weight.to_bits() ^ feature as u64)
-            .wrapping_mul(0x9e37_79b9_7f4a_7c15)
-    })
 }

@@ -5,47 +5,18 @@ use assimilo_numeric::memory;
 use ndarray::{Array2, ArrayViewMut2, Axis};
 use rayon::prelude::*;
 
-use super::layering::{self, Blend, Columns};
+use super::layering::Columns;
+use super::moves::{self, Lanes, Move, Part};
 use super::operator::Operator;
 use crate::shared::field::Sample;
 use crate::shared::monitor::Phase;
+use crate::shared::tiled::BLOCK;
 
-/// Members that are read together: a cache line of them, which keeps the scratch space small.
-const WIDTH: usize = 8;
-type Lanes = assimilo_numeric::lanes::Lanes<f64, WIDTH>;
-
-/// An array for each field, standardised as the samples are.
-pub(super) type Ensemble<'a> = &'a [&'a Array2<f32>];
-
-/// Rows that are linear in the sites, and rows that are linear in half their squared contrasts.
+/// Rows that are linear in the sites, and rows that are linear in the columns' means of half the
+/// squared contrasts.
 pub(super) struct Reading {
     pub linear: Operator,
     pub layered: Option<(Operator, Columns)>,
-}
-
-/// A move of every member.
-#[derive(Clone, Copy)]
-pub(super) struct Move<'a> {
-    pub samples: &'a [Sample<'a, f32>],
-    /// `None` is the samples' mean.
-    pub from: Option<Ensemble<'a>>,
-    pub to: Ensemble<'a>,
-    /// How far along the move the gradient is taken. Halfway gives the change exactly.
-    pub along: f64,
-}
-
-impl<'a> Move<'a> {
-    pub fn between(samples: &'a [Sample<'a, f32>], from: Ensemble<'a>, to: Ensemble<'a>) -> Self {
-        Self { samples, from: Some(from), to, along: 0.5 }
-    }
-
-    pub fn from_mean(samples: &'a [Sample<'a, f32>], to: Ensemble<'a>) -> Self {
-        Self { samples, from: None, to, along: 0.5 }
-    }
-
-    fn parts(&self, of_from: f64, of_to: f64) -> Vec<(f64, Ensemble<'a>)> {
-        self.from.map(|from| (of_from, from)).into_iter().chain([(of_to, self.to)]).collect()
-    }
 }
 
 /// The change in each row, for each member.
@@ -65,49 +36,71 @@ impl Changes {
 #[derive(Default)]
 struct Scratch {
     x: Vec<Lanes>,
-    contrasts: Vec<Lanes>,
+    /// The columns' means of the changes, of the places, and of their products.
+    means: [Vec<Lanes>; 3],
 }
 
 impl Reading {
     /// The linear rows' values in the samples' members.
     pub fn values(&self, samples: &[Sample<f32>], phase: &Phase) -> Result<Array2<f64>> {
-        let members: Vec<_> = samples.iter().map(|sample| &sample.anomalies).collect();
+        let members = moves::ensemble(samples.iter().map(|sample| &sample.anomalies));
         let changes = self.changes(Move::from_mean(samples, &members), phase)?.linear;
         let mut x = vec![Lanes::default(); self.linear.features()];
-        Blend { samples, parts: &[], absolute: true }.write(0..1, &mut x);
+        x.iter_mut().zip(samples.iter().flat_map(|s| &s.mean)).for_each(|(x, &mean)| x.0[0] = mean);
         let mut of_mean = Array2::zeros((self.linear.rows(), 1));
         read(&self.linear, &mut x, of_mean.view_mut());
         Ok(changes + of_mean)
     }
 
     pub fn changes(&self, step: Move, phase: &Phase) -> Result<Changes> {
-        let n = step.to.first().map_or(0, |members| members.ncols());
-        let mut linear = Array2::zeros((self.linear.rows(), n));
+        let mut linear = Array2::zeros((self.linear.rows(), step.members()));
         let layered_rows = self.layered.as_ref().map_or(0, |(operator, _)| operator.rows());
-        let mut layered = Array2::zeros((layered_rows, n));
-        let (change, place) = (step.parts(-1.0, 1.0), step.parts(1.0 - step.along, step.along));
-        let change = Blend { samples: step.samples, parts: &change, absolute: false };
-        let place = Blend { parts: &place, absolute: true, ..change };
-        let blocks = linear.axis_chunks_iter_mut(Axis(1), WIDTH);
-        let blocks = blocks.zip(layered.axis_chunks_iter_mut(Axis(1), WIDTH)).enumerate();
+        let mut layered = Array2::zeros((layered_rows, step.members()));
+        let blocks = linear.axis_chunks_iter_mut(Axis(1), BLOCK);
+        let blocks = blocks.zip(layered.axis_chunks_iter_mut(Axis(1), BLOCK)).enumerate();
         // The bridge makes scratch space once a thread, not once a task.
-        blocks.par_bridge().try_for_each_init(Scratch::default, |scratch, (at, outputs)| {
-            let (Scratch { x, contrasts }, (linear, layered)) = (scratch, outputs);
-            let members = at * WIDTH..at * WIDTH + linear.ncols();
-            memory::resize(x, self.linear.features());
-            change.write(members.clone(), x);
-            read(&self.linear, x, linear);
-            if let Some((operator, columns)) = &self.layered {
-                memory::resize(contrasts, operator.sites());
-                place.write(members, contrasts);
-                columns.contrast(contrasts);
-                layering::multiply(x, contrasts);
-                memory::resize(x, operator.features());
-                read(operator, x, layered);
-            }
+        blocks.par_bridge().try_for_each_init(Scratch::default, |scratch, (block, outputs)| {
+            self.read_block(step, block, scratch, outputs)?;
             phase.advance(0)
         })?;
         Ok(Changes { linear, layered })
+    }
+
+    fn read_block(
+        &self,
+        step: Move,
+        block: usize,
+        Scratch { x, means }: &mut Scratch,
+        (linear, layered): (ArrayViewMut2<f64>, ArrayViewMut2<f64>),
+    ) -> Result<()> {
+        let has_linear = self.linear.rows() > 0;
+        memory::resize(x, if has_linear { self.linear.features() } else { 0 });
+        for means in &mut *means {
+            means.clear();
+            memory::resize(means, self.layered.as_ref().map_or(0, |own| own.0.features()));
+        }
+        let [of_changes, of_places, of_products] = means;
+        step.read(block, &mut |Part { first, changes, places }| {
+            if has_linear {
+                x[first..][..changes.len()].copy_from_slice(changes);
+            }
+            if let Some((_, columns)) = &self.layered {
+                columns.average(first, changes, of_changes);
+                columns.average(first, places, of_places);
+                columns.average_products(first, (changes, places), of_products);
+            }
+        })?;
+        if has_linear {
+            read(&self.linear, x, linear);
+        }
+        if let Some((operator, _)) = &self.layered {
+            // The mean of change times contrast is the covariance of change and place.
+            for ((both, change), place) in of_products.iter_mut().zip(of_changes).zip(of_places) {
+                both.add_product(&change.scaled(-1.0), place);
+            }
+            read(operator, of_products, layered);
+        }
+        Ok(())
     }
 }
 

@@ -7,7 +7,7 @@ use ndarray::{Array2, ArrayView2, Axis};
 use rayon::prelude::*;
 
 use super::jacobian::{Component, Fit, Lesson};
-use super::learn::{self, Features, Regression};
+use super::learn::{self, Features, Learning, Regression};
 use super::series::{NEGLIGIBLE_SHARE, NEGLIGIBLE_VARIANCE};
 use super::warp::Warp;
 use crate::shared::monitor::Phase;
@@ -40,6 +40,7 @@ pub(super) fn fit(
     };
     let skeletons: Vec<Skeleton> = series.par_iter().map(skeleton).collect();
     let mut regressions: Vec<Vec<Regression>> = series.iter().map(|_| Vec::new()).collect();
+    let learning = Learning::new(lesson.step, features, lesson.options);
     for audition in [true, false] {
         let mut wanted = Vec::new();
         for (at, (own, Skeleton { rows, .. })) in series.iter().zip(&skeletons).enumerate() {
@@ -57,8 +58,7 @@ pub(super) fn fit(
         }
         if !wanted.is_empty() {
             let rows: Vec<usize> = wanted.iter().map(|wanted| wanted.1).collect();
-            let found =
-                learn::regress(lesson.step, (&rows, centred), features, lesson.options, phase)?;
+            let found = learn::regress(&learning, (&rows, centred), phase)?;
             wanted.iter().zip(found).for_each(|(&(at, _), found)| regressions[at].push(found));
         }
     }

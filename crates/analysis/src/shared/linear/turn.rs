@@ -9,7 +9,7 @@ use rayon::prelude::*;
 use super::jacobian::{Jacobian, Lesson};
 use super::learn::OperatorOptions;
 use super::learning;
-use super::reading::Move;
+use super::moves::{Move, ensemble};
 use super::sensitivity::Sensitivity;
 use crate::shared::field::{Field, Sample};
 use crate::shared::monitor::Phase;
@@ -49,7 +49,7 @@ impl<'a> Turn<'a> {
         let none: Vec<_> =
             self.samples.iter().map(|sample| Array2::zeros(sample.anomalies.dim())).collect();
         let own = |at: usize| if chosen(at) { &self.samples[at].anomalies } else { &none[at] };
-        let own = Vec::from_iter((0..none.len()).map(own));
+        let own = ensemble((0..none.len()).map(own));
         self.jacobian.changes(Move::from_mean(&self.samples, &own), &self.phase)
     }
 
@@ -92,7 +92,7 @@ impl<'a> Turn<'a> {
         }
         let change = self
             .jacobian
-            .changes(Move::from_mean(&self.samples, &Vec::from_iter(&moves)), &self.phase)?;
+            .changes(Move::from_mean(&self.samples, &ensemble(&moves)), &self.phase)?;
         Ok((worked_out, change))
     }
 }

@@ -14,13 +14,14 @@
 use assimilo_model::{Error, Fault, Result, Vector};
 use assimilo_numeric::dense;
 use assimilo_numeric::special::{median, smooth_step};
-use ndarray::{Array2, ArrayView2, Axis, concatenate};
+use ndarray::{Array2, ArrayView2, Axis};
 
 use super::Enkf;
 use super::transform::System;
 use crate::shared::data::Data;
 use crate::shared::round::{Iterated, LastStep, Outlook, Round};
 use crate::shared::step::{Algorithm, RowUpdate, Step, Update};
+use crate::shared::tiled::{Tiled, tiles};
 
 const DAMPING: &str = "iteration/damping";
 
@@ -34,10 +35,8 @@ const STALLED: [f64; 2] = [0.8, 0.95];
 /// Directions of the first prior with less than this share of the largest variance are round-off.
 const ROUND_OFF: f64 = 1e-10;
 
-const TILE: usize = 1024;
-
 pub(super) fn iterate<'a>(options: &Enkf, step: &Step, round: &mut Round) -> Result<Iterated<'a>> {
-    round.settle();
+    round.settle()?;
     let data = step.data;
     let misfit = median(data.misfits(data.responses.view()));
     let (damping, trend) = match &round.last {
@@ -101,32 +100,38 @@ enum Back {
 impl Back {
     /// With the first prior's anomalies U S V^T, P C^-1 is X' X'^T U S^-2 U^T.
     fn in_span(round: &Round) -> Result<Self> {
-        let (origins, bases) = (round.origins(), round.bases());
+        let Round { origins, bases, .. } = round;
+        let wide = |members: &Tiled, sites| members.rows(sites).map(|rows| rows.mapv(f64::from));
         let tiles = || {
-            let fields = origins.iter().zip(&bases);
-            let tiles = fields.flat_map(|(origin, base)| {
-                origin.axis_chunks_iter(Axis(0), TILE).zip(base.axis_chunks_iter(Axis(0), TILE))
-            });
-            tiles.map(|(origin, base)| (origin.mapv(f64::from), base.mapv(f64::from)))
+            let of_field = |(field, origin): (usize, &Tiled)| {
+                tiles(origin.dim().0).map(move |sites| (field, sites))
+            };
+            origins.iter().enumerate().flat_map(of_field)
         };
-        let (sites, n) =
-            (origins.iter().map(|origin| origin.nrows()).sum::<usize>(), origins[0].ncols());
+        let (sites, n) = (origins.iter().map(|o| o.dim().0).sum::<usize>(), origins[0].dim().1);
         let overflow = || Error::new(Fault::Numerical, "the first prior's members overflow");
         let (squares, v) = if sites < n {
-            let views: Vec<_> = origins.iter().map(|origin| origin.view()).collect();
-            let all = concatenate(Axis(0), &views).expect("one width").mapv(f64::from);
+            let mut all = Array2::zeros((0, n));
+            for (field, sites) in tiles() {
+                all.append(Axis(0), wide(&origins[field], sites)?.view()).expect("one width");
+            }
             let svd = dense::thin_svd(all.view()).ok_or_else(overflow)?;
             (svd.values.pow2(), svd.v)
         } else {
             let mut gram = Array2::zeros((n, n));
-            tiles().for_each(|(x, _)| dense::multiply_add(gram.view_mut(), 1.0, x.t(), x.view()));
+            for (field, sites) in tiles() {
+                let x = wide(&origins[field], sites)?;
+                dense::multiply_add(gram.view_mut(), 1.0, x.t(), x.view());
+            }
             dense::eigen(gram.view()).ok_or_else(overflow)?
         };
         let least = ROUND_OFF * squares.fold(0.0, |most, &square| square.max(most));
         let scaled = v * squares.mapv(|square| if square > least { square.recip() } else { 0.0 });
         let mut left = Array2::zeros(scaled.dim());
         let mut right = Array2::zeros((scaled.ncols(), n));
-        for (origin, base) in tiles() {
+        for (field, sites) in tiles() {
+            let (origin, base) =
+                (wide(&origins[field], sites.clone())?, wide(&bases[field], sites)?);
             let basis = dense::product(origin.view(), scaled.view());
             dense::multiply_add(
                 left.view_mut(),

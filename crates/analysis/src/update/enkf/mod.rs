@@ -154,8 +154,8 @@ impl Algorithm for Enkf {
                 "it iterates only with the stochastic update, and with no inflation or rotation"
             );
         }
-        let (p, m, n) = (size.parameters as u64, size.observations as u64, size.members as u64);
-        Ok(p * (6 * 4 * n + 64) + 20 * 8 * m * n)
+        // The first prior, and what ranking a field's shared values takes.
+        Ok(self.memory(size) + size.parameters as u64 * (4 * size.members as u64 + 400))
     }
 
     fn iterate<'a>(&self, step: &'a Step<'a>, round: &mut Round<'a>) -> Result<Iterated<'a>> {

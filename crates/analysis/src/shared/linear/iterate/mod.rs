@@ -20,7 +20,7 @@ mod kept;
 
 use assimilo_model::Result;
 use assimilo_numeric::gaussian::Gaussian;
-use assimilo_numeric::lanes::{Lanes, WIDTH};
+use assimilo_numeric::memory;
 use ndarray::{Array2, ArrayView2, Axis};
 use rayon::prelude::*;
 
@@ -30,24 +30,22 @@ use super::Choices;
 use super::earlier::Earlier;
 use super::increments::{self, Solved};
 use super::jacobian::{Jacobian, Lesson, Secant};
-use super::layering::Blend;
 use super::members::{self, FitPrior};
 use super::model::Fields;
+use super::moves::{Move, Part, ensemble};
 use super::outcome::Outcome;
-use super::reading::Move;
 use super::sensitivity::{Notes, Sensitivity};
 use super::solve::{Layered, MAX_ROWS, Reduced, Route, System};
 use super::{learning, warp};
-use crate::shared::field::Sample;
 use crate::shared::monitor::Phase;
 use crate::shared::round::{Iterated, Round};
 use crate::shared::step::{Size, Step};
+use crate::shared::tiled::BLOCK;
 
-/// What a round holds beside a single update: both ends of the last step, up to three ensembles as
-/// the last round left them, each thread's contrasts, and the responses of every run.
+/// What a round holds beside a single update: each thread's block of a move or of contrasts, and the
+/// last step in the features that H may read.
 pub(super) fn bytes(size: Size) -> u64 {
-    let [p, m, n] = [size.parameters, size.observations, size.members].map(|count| count as u64);
-    p * (5 * 4 * n + rayon::current_num_threads() as u64 * 350) + 20 * 8 * m * n
+    size.parameters as u64 * (rayon::current_num_threads() as u64 * 100 + 2 * size.members as u64)
 }
 
 pub(crate) fn iterate<'a>(
@@ -57,15 +55,15 @@ pub(crate) fn iterate<'a>(
     fit_prior: FitPrior,
 ) -> Result<Iterated<'a>> {
     let phase = step.phase("read the prior", 1);
-    let (data, fields) = (step.data, members::fields(&round.origin));
-    let pyramids = Sensitivity::pyramids(step, &round.origin, choices.operator, &phase)?;
+    let (data, fields) = (step.data, members::fields(&round.samples));
+    let pyramids = Sensitivity::pyramids(step, &round.samples, choices.operator, &phase)?;
     let kept = Kept::load(step, round)?;
 
     // A member's place in a later round depends on its own unexplained part, so a regression on
     // those places would be biased. It is made on the first places, with the moves undone.
-    let Round { origin, last, .. } = &mut *round;
+    let Round { samples, last, .. } = &mut *round;
     let [from, to] = [last.as_ref().map(|last| &last.from), last.as_ref().map(|last| &last.to)]
-        .map(|arrays| Vec::from_iter(arrays.into_iter().flatten()));
+        .map(|arrays| ensemble(arrays.into_iter().flatten()));
     let secant = last.as_ref().map(|last| {
         let on_scale = |responses: &Array2<f64>| warp::warped(&kept.warps, data, responses.view());
         let change = on_scale(&last.responses_to) - on_scale(&last.responses_from);
@@ -74,24 +72,27 @@ pub(crate) fn iterate<'a>(
     let (options, responses, warping) = (choices.operator, &kept.undone, secant.is_none());
     let layering = choices.route == Route::Auto;
     let lesson = Lesson { step, options, responses, secant, smoothly: true, warping, layering };
-    let mut jacobian = learning::learn(&lesson, origin, &pyramids)?;
+    let mut jacobian = learning::learn(&lesson, samples, &pyramids)?;
     let damping = Damping::new(&lesson, &jacobian, &kept);
     if !warping {
         jacobian.warps.clone_from(&kept.warps);
     }
     let undone =
         if warping { warp::warped(&jacobian.warps, data, responses.view()) } else { kept.undone };
-    round.settle();
 
     let (prior, priors) = match Earlier::find(step, choices.method)? {
-        Some(earlier) => (earlier.prior()?, Default::default()),
-        None => members::fit_priors(step, &round.origin, pyramids, fit_prior)?,
+        Some(earlier) => {
+            drop(pyramids);
+            (earlier.prior()?, Default::default())
+        }
+        None => members::fit_priors(step, &round.samples, pyramids, fit_prior)?,
     };
+    round.settle()?;
     let (errors, shrinkage) = damping.errors(data, &jacobian);
     let system = System { prior, operator: jacobian.operator(), errors };
 
-    let (origin, base, pull) = (round.origins(), round.bases(), damping.pull());
-    let so_far = Move::between(&round.origin, &origin, &base);
+    let (origin, base, pull) = (ensemble(&round.origins), ensemble(&round.bases), damping.pull());
+    let so_far = Move::between(&round.samples, &origin, &base);
     let responses = warp::warped(&jacobian.warps, data, data.responses.view());
     let mut innovations = data.innovations_of(responses.view());
     if step.number > 1 {
@@ -104,13 +105,14 @@ pub(crate) fn iterate<'a>(
         solved.updates.clear();
     }
 
-    let moved = Vec::from_iter(&next);
-    let predicted = jacobian.changes(Move::between(&round.origin, &base, &moved), &phase)?;
+    let moved = ensemble(&next);
+    let this_step = Move::between(&round.samples, &base, &moved);
+    let predicted = jacobian.changes(this_step, &phase)?;
     let mut offsets = predicted.clone();
     if step.number > 1 {
         offsets += &jacobian.changes(so_far, &phase)?;
     }
-    let sizes = sizes(&system.prior, &round.origin, &[(1.0, &moved), (-1.0, &base)]);
+    let sizes = sizes(&system.prior, this_step)?;
     let outlook = damping.outlook(data, &jacobian, &responses, &predicted, &sizes);
 
     let mut notes = Notes::new(step, &jacobian, options, shrinkage);
@@ -141,14 +143,15 @@ impl Task<'_> {
         let Some((layered, columns)) = layered else {
             return increments::solve(step, system, fields, innovations, route);
         };
-        let (samples, base) = (&round.origin[..], round.bases());
+        let base = ensemble(&round.bases);
+        let from_mean = Move::from_mean(&round.samples, &base);
         let problem = Layered {
             prior: &system.prior,
             linear: &reading.linear,
             layered,
             columns,
-            members: Blend { samples, parts: &[(1.0, &base)], absolute: true },
-            terms: reading.changes(Move::from_mean(samples, &base), phase)?.layered,
+            members: Move { along: 1.0, ..from_mean },
+            terms: reading.changes(from_mean, phase)?.layered,
             data: Reduced::new(mixing, &system.errors, innovations)?,
         };
         increments::solve_layered(step, &problem, fields)
@@ -156,16 +159,19 @@ impl Task<'_> {
 }
 
 /// The squared length of each member's move, in the prior's metric.
-fn sizes(prior: &Gaussian, samples: &[Sample<f32>], parts: &[(f64, &[&Array2<f32>])]) -> Vec<f64> {
-    let (change, n) = (Blend { samples, parts, absolute: false }, samples[0].anomalies.ncols());
+fn sizes(prior: &Gaussian, step: Move) -> Result<Vec<f64>> {
     // Where a tie is exact, single precision's round-off would pass for a long way.
-    let least: Vec<f64> = samples.iter().flat_map(|s| &s.std).map(|std| 1e-6 * std * std).collect();
-    let mut sizes = vec![0.0; n];
-    let blocks = sizes.chunks_mut(WIDTH).enumerate().par_bridge();
-    blocks.for_each_init(Vec::new, |x, (at, sizes)| {
-        x.resize(prior.len(), Lanes::ZERO);
-        change.write(at * WIDTH..at * WIDTH + sizes.len(), x);
+    let spreads = step.samples.iter().flat_map(|sample| &sample.std);
+    let least: Vec<f64> = spreads.map(|std| 1e-6 * std * std).collect();
+    let mut sizes = vec![0.0; step.members()];
+    let blocks = sizes.chunks_mut(BLOCK).enumerate().par_bridge();
+    blocks.try_for_each_init(Vec::new, |x, (block, sizes)| -> Result<()> {
+        memory::resize(x, prior.len());
+        step.read(block, &mut |Part { first, changes, .. }| {
+            x[first..][..changes.len()].copy_from_slice(changes)
+        })?;
         sizes.iter_mut().zip(prior.squared_lengths(x, &least).0).for_each(|(to, size)| *to = size);
-    });
-    sizes
+        Ok(())
+    })?;
+    Ok(sizes)
 }

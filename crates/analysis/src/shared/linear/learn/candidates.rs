@@ -34,7 +34,7 @@ pub(super) type Weight<'a> = &'a (dyn Fn(usize, usize) -> f32 + Sync);
 pub(super) struct Screen<'a> {
     features: &'a Features<'a>,
     /// The members that each fold holds out.
-    folds: &'a [Range<usize>],
+    pub folds: Vec<Range<usize>>,
     /// For each feature and fold, 1 over its training members' sum of squares.
     inverse_norms: Vec<f32>,
 }
@@ -68,7 +68,7 @@ impl Shortlist {
 }
 
 impl<'a> Screen<'a> {
-    pub fn new(features: &'a Features<'a>, folds: &'a [Range<usize>]) -> Self {
+    pub fn new(features: &'a Features<'a>, folds: Vec<Range<usize>>) -> Self {
         const ROWS: usize = 1024;
         let mut inverse_norms = vec![0.0; features.len() * folds.len()];
         for block in &features.blocks {
@@ -77,7 +77,7 @@ impl<'a> Screen<'a> {
                 inverse_norms[block.first * folds.len()..].par_chunks_mut(ROWS * folds.len());
             values.par_chunks(ROWS * n).zip(norms).for_each(|(rows, norms)| {
                 vectorized!(for (row, norms) in rows.chunks(n).zip(norms.chunks_mut(folds.len())) {
-                    find_inverse_norms(row, folds, norms);
+                    find_inverse_norms(row, &folds, norms);
                 })
             });
         }
@@ -95,7 +95,7 @@ impl<'a> Screen<'a> {
         let (n, folds) = (responses.ncols(), self.folds.len());
         let strips = responses.axis_chunks_iter(Axis(0), COLUMNS).enumerate();
         let mut strips: Vec<_> = strips
-            .map(|(at, responses)| Strip::new(at * COLUMNS, responses, self.folds, least))
+            .map(|(at, responses)| Strip::new(at * COLUMNS, responses, &self.folds, least))
             .collect();
         let mut parts = vec![[Row::default(); TILE]; folds];
         // Wide averages go first: they score well, which soon raises the bar for all the rest.

@@ -100,28 +100,14 @@ pub(super) fn folds(members: usize) -> Folds {
 }
 
 /// Regresses these rows of the data, whose anomalies are `centred`.
-/// The features' members must be in the [`Folds::order`].
 pub(super) fn regress(
-    step: &Step,
+    learning: &Learning,
     (rows, centred): (&[usize], ArrayView2<f64>),
-    features: &Features,
-    options: &OperatorOptions,
     phase: &Phase,
 ) -> Result<Vec<Regression>> {
-    let (n, everyone) = (step.members(), [Range::default()]);
-    let dealt = folds(n);
-    let (by_fold, by_id) = (dealt.order(), permutation::sorting(&dealt.order()));
-    let folds: Vec<_> = (0..dealt.count).map(|fold| dealt.range(fold)).collect();
-    let folds = if n < MIN_MEMBERS { &everyone } else { &folds[..] };
-    let learning = Learning {
-        step,
-        features,
-        options,
-        folds,
-        screen: Screen::new(features, folds),
-        verify: Screen::new(features, &everyone),
-        count: (if features.is_whole() { 5 * n / 2 } else { n }).clamp(128, 1024),
-    };
+    let Learning { step, features, options, .. } = *learning;
+    let by_fold = folds(step.members()).order();
+    let by_id = permutation::sorting(&by_fold);
     let responses = centred.select(Axis(0), rows);
     let lengths = responses.map_axis(Axis(1), |y| y.dot(&y).sqrt());
     let unit = Array2::from_shape_fn(responses.dim(), |(i, j)| {
@@ -163,11 +149,11 @@ pub(super) fn strongest(
     phase: &Phase,
 ) -> Result<Vec<Vec<(usize, f64)>>> {
     const RIVALS: usize = 4;
-    let (n, everyone) = (centred.ncols(), [Range::default()]);
+    let (n, everyone) = (centred.ncols(), vec![Range::default()]);
     if centred.is_empty() {
         return Ok(Vec::new());
     }
-    let (screen, least) = (Screen::new(features, &everyone), beyond_chance(features, n));
+    let (screen, least) = (Screen::new(features, everyone), beyond_chance(features, n));
     let lengths = centred.map_axis(Axis(1), |y| y.dot(&y).sqrt().max(f64::MIN_POSITIVE));
     let unit = Array2::from_shape_fn(centred.dim(), |(i, j)| (centred[[i, j]] / lengths[i]) as f32);
     let weighed = |lists: Vec<Vec<Candidate>>| {
@@ -204,18 +190,40 @@ struct Target<'a> {
     values: &'a [f32],
 }
 
-struct Learning<'a> {
+/// What all regressions on one set of features share.
+pub(super) struct Learning<'a> {
     step: &'a Step<'a>,
     features: &'a Features<'a>,
     options: &'a OperatorOptions,
-    folds: &'a [Range<usize>],
     screen: Screen<'a>,
     verify: Screen<'a>,
     /// Candidates per response and fold.
     count: usize,
 }
 
-impl Learning<'_> {
+impl<'a> Learning<'a> {
+    /// The features' members must be in the [`Folds::order`].
+    pub fn new(
+        step: &'a Step<'a>,
+        features: &'a Features<'a>,
+        options: &'a OperatorOptions,
+    ) -> Self {
+        let (n, everyone) = (step.members(), || vec![Range::default()]);
+        let dealt = folds(n);
+        let folds = (0..dealt.count).map(|fold| dealt.range(fold));
+        Self {
+            step,
+            features,
+            options,
+            screen: Screen::new(
+                features,
+                if n < MIN_MEMBERS { everyone() } else { folds.collect() },
+            ),
+            verify: Screen::new(features, everyone()),
+            count: (if features.is_whole() { 5 * n / 2 } else { n }).clamp(128, 1024),
+        }
+    }
+
     fn fit_block(&self, targets: &[Target], phase: &Phase) -> Result<Vec<Fit>> {
         let mut candidates = self.search(&self.screen, targets, (self.count, f32::MIN), phase)?;
         let mut open: Vec<usize> = (0..targets.len()).collect();
@@ -259,7 +267,7 @@ impl Learning<'_> {
             Learner::Boosting => &[Kind::Boosting],
             Learner::Lasso => &[Kind::Lasso],
         };
-        let fitter = || Fitter::new(self.features, self.folds, kinds);
+        let fitter = || Fitter::new(self.features, &self.screen.folds, kinds);
         let fit = |fitter: &mut Fitter, &at: &usize| phase.advance(0).map(|()| fit(fitter, at));
         chosen.par_iter().with_min_len(8).map_init(fitter, fit).collect()
     }

@@ -7,7 +7,7 @@ use assimilo_numeric::stencils::Stencils;
 use rayon::prelude::*;
 
 use crate::shared::field::Sample;
-use crate::shared::linear::numbering::Numbering;
+use crate::shared::linear::numbering::{Numbering, Stretch};
 use crate::shared::linear::pyramid::Pyramid;
 
 /// A window keeps no more than this many features, the heaviest.
@@ -66,8 +66,6 @@ struct Scale {
     readers: Option<Stencils>,
     /// The next coarser stretch.
     coarser: Option<usize>,
-    /// Whether it is made of whole columns.
-    columnar: bool,
     /// Its level, if it is on the field's map: of whole columns where there are layers.
     map_level: Option<usize>,
 }
@@ -88,16 +86,15 @@ impl<'a> Atlas<'a> {
         let mut scales: Vec<Scale> = readers.collect();
         for (at, stretch) in stretches.iter().enumerate() {
             let pyramid = &pyramids[stretch.field];
-            let Some((tier, source)) = stretch.tier else {
+            let Some((_, source)) = stretch.tier else {
                 let is_map = pyramid.columns.is_none() && !pyramid.tiers.is_empty();
                 scales[at].map_level = is_map.then_some(0);
                 continue;
             };
-            if pyramid.columns.is_some_and(|columns| std::ptr::eq(tier, &pyramid.tiers[columns])) {
-                (scales[at].columnar, scales[at].map_level) = (true, Some(0));
+            if numbering.has_columns(stretch) {
+                scales[at].map_level = Some(0);
             } else {
                 scales[source].coarser = Some(at);
-                scales[at].columnar = scales[source].columnar;
                 scales[at].map_level = scales[source].map_level.map(|level| level + 1);
             }
         }
@@ -113,7 +110,7 @@ impl<'a> Atlas<'a> {
     /// The sites in the same column as this one, or else it alone.
     pub fn column(&self, field: usize, site: usize) -> Weighted {
         let whole = self.numbering.stretches.iter().zip(&self.scales).find_map(|(own, scale)| {
-            let (tier, _) = own.tier.filter(|_| own.field == field && scale.columnar)?;
+            let (tier, _) = own.tier.filter(|_| own.field == field && own.columnar)?;
             let (column, _) = scale.readers.as_ref()?.row(site).next()?;
             Some(tier.weights.row(column).collect())
         });
@@ -124,7 +121,7 @@ impl<'a> Atlas<'a> {
     /// its middle.
     pub fn middle(&self, feature: usize) -> (usize, Weighted) {
         let (mut at, mut row) = self.numbering.locate(feature);
-        let (field, columnar) = (self.numbering.stretches[at].field, self.scales[at].columnar);
+        let Stretch { field, columnar, .. } = self.numbering.stretches[at];
         let mut read = vec![(row, 1.0)];
         while let Some((tier, source)) = self.numbering.stretches[at].tier {
             (at, row, read) = (source, tier.centre(row), spread(&tier.weights, &read));
@@ -215,7 +212,7 @@ impl<'a> Atlas<'a> {
         rows.retain(|row| row.1 > faint);
         rows.iter_mut().for_each(|row| *row = (first + row.0, row.1 - faint));
         if !rows.is_empty() {
-            if self.layering && self.scales[kind.stretch].columnar {
+            if self.layering && self.numbering.stretches[kind.stretch].columnar {
                 out.push(Window { kind: Kind { layered: true, ..kind }, features: rows.clone() });
             }
             out.push(Window { kind, features: rows });

@@ -4,16 +4,16 @@ use std::ops::Range;
 
 use assimilo_model::{Result, sparse};
 use assimilo_numeric::{dense, single};
-use ndarray::{Array1, Array2, ArrayView2, Axis, concatenate, s};
+use ndarray::{Array1, Array2, ArrayView2, Axis, concatenate};
 
 use super::atlas::Window;
 use crate::shared::field::Sample;
 use crate::shared::linear::jacobian::Secant;
 use crate::shared::linear::layering::Columns;
 use crate::shared::linear::learn::Features;
+use crate::shared::linear::moves::{Move, ensemble};
 use crate::shared::linear::numbering::Numbering;
-use crate::shared::linear::pyramid::Pyramid;
-use crate::shared::linear::reading::{Changes, Move, Reading};
+use crate::shared::linear::reading::{Changes, Reading};
 use crate::shared::monitor::Phase;
 
 /// All features of one sort that any window has.
@@ -50,14 +50,13 @@ pub(super) struct Sources<'a> {
     pub numbering: &'a Numbering<'a>,
     pub features: &'a Features<'a>,
     pub samples: &'a [Sample<'a, f32>],
-    pub pyramids: &'a [Pyramid],
     pub secant: Option<&'a Secant<'a>>,
 }
 
 impl<'a> Dictionary<'a> {
     pub fn read<'w>(
         windows: impl Iterator<Item = &'w Window>,
-        Sources { numbering, features, samples, pyramids, secant }: Sources<'a>,
+        Sources { numbering, features, samples, secant }: Sources<'a>,
         phase: &Phase,
     ) -> Result<Self> {
         let mut wanted = [(); 2].map(|()| vec![false; numbering.len()]);
@@ -68,22 +67,23 @@ impl<'a> Dictionary<'a> {
             wanted.map(|wanted| Vec::from_iter((0..wanted.len()).filter(|&at| wanted[at])));
         let selection = |features: &[usize]| {
             let shape = (features.len(), numbering.len());
-            numbering.operator(&sparse::from_rows(shape, |at, out| out.push((features[at], 1.0))))
+            sparse::from_rows(shape, |at, out| out.push((features[at], 1.0)))
         };
         let n = samples[0].anomalies.ncols();
         let mut reading = Reading {
-            linear: selection(&[]),
-            layered: (!layered.is_empty())
-                .then(|| (selection(&layered), Columns::new(samples, pyramids))),
+            linear: numbering.operator(&selection(&[])),
+            layered: (!layered.is_empty()).then(|| {
+                (numbering.operator_on_columns(&selection(&layered)), Columns::new(numbering))
+            }),
         };
-        let origin: Vec<_> = samples.iter().map(|sample| &sample.anomalies).collect();
+        let origin = ensemble(samples.iter().map(|sample| &sample.anomalies));
         let contrasts = match reading.layered {
             Some(_) => reading.changes(Move::from_mean(samples, &origin), phase)?.layered,
             None => Array2::zeros((0, n)),
         };
         let steps = match secant {
             Some(secant) => {
-                reading.linear = selection(&linear);
+                reading.linear = numbering.operator(&selection(&linear));
                 reading.changes(Move::between(samples, secant.from, secant.to), phase)?
             }
             None => {
@@ -174,19 +174,24 @@ impl Design {
         concatenate![Axis(1), members, steps].as_standard_layout().into_owned()
     }
 
-    /// The design among at most this many members, evenly spread, and the runs that it keeps.
-    pub fn thinned(&self, most: usize) -> (Self, Vec<usize>) {
+    /// Frees the features' values, which making targets does not need.
+    pub fn forget_features(&mut self) {
+        self.runs = Array2::zeros((0, self.runs.ncols()));
+    }
+
+    /// The design among this many members, evenly spread, if it has more; and the runs that are kept.
+    pub fn thinned(&self, most: usize) -> (Option<Self>, Vec<usize>) {
         let count = self.members.min(most);
         let members = Vec::from_iter((0..count).map(|at| at * self.members / count));
         let steps = members.iter().map(|at| at + self.members).filter(|&at| at < self.runs.ncols());
         let kept: Vec<usize> = members.iter().copied().chain(steps).collect();
-        let runs = if count == self.members {
-            self.runs.clone()
-        } else {
-            self.runs.select(Axis(1), &kept).as_standard_layout().into_owned()
-        };
-        let (windows, step_scales) = (self.windows.clone(), self.step_scales.slice(s![..0]));
-        let step_scales = step_scales.to_owned();
-        (Self { runs, members: count, windows, scales: Vec::new(), step_scales }, kept)
+        let thinned = (count < self.members).then(|| Self {
+            runs: self.runs.select(Axis(1), &kept).as_standard_layout().into_owned(),
+            members: count,
+            windows: self.windows.clone(),
+            scales: Vec::new(),
+            step_scales: Array1::zeros(0),
+        });
+        (thinned, kept)
     }
 }

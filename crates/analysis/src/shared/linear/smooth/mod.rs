@@ -5,6 +5,7 @@
 
 mod atlas;
 mod design;
+mod kernel;
 mod places;
 mod process;
 mod tuning;
@@ -23,7 +24,6 @@ use self::process::{Regression, Variances};
 use self::tuning::{Tuning, Worth};
 use super::jacobian::{Component, Fit, Lesson};
 use super::learn::Features;
-use super::pyramid::Pyramid;
 use super::series::Components;
 use super::warp::{self, Warp};
 use crate::shared::field::Sample;
@@ -58,7 +58,6 @@ pub(super) struct Task<'a> {
 pub(super) struct Learner<'a> {
     pub lesson: &'a Lesson<'a>,
     pub samples: &'a [Sample<'a, f32>],
-    pub pyramids: &'a [Pyramid],
     pub features: &'a Features<'a>,
     pub atlas: &'a Atlas<'a>,
     /// The windows that every series has.
@@ -77,20 +76,13 @@ struct Work<'a> {
 }
 
 impl Task<'_> {
-    /// The features around its own place and those that they average, and the scalars among the
-    /// `common` windows; ascending.
-    pub fn surroundings(&self, common: &[Window], all: &Features) -> Vec<usize> {
+    /// The features around its own place, and the scalars among the `common` windows.
+    pub fn own_features(&self, common: &[Window]) -> Vec<usize> {
         let is_own =
             |window: &&Window| matches!(window.kind.around, Around::Own | Around::Scalar(_));
         let windows = self.windows.iter().chain(common).filter(is_own);
         let features = windows.flat_map(|window| &window.features).map(|feature| feature.0);
-        let mut features: Vec<usize> = features.chain(self.anchors.iter().copied()).collect();
-        let mut finer = Vec::new();
-        features.iter().for_each(|&feature| all.sources(feature, &mut finer));
-        features.extend(finer.into_iter().map(|source| source.0));
-        features.sort_unstable();
-        features.dedup();
-        features
+        features.chain(self.anchors.iter().copied()).collect()
     }
 }
 
@@ -99,10 +91,9 @@ impl Learner<'_> {
     pub fn fit(&self, tasks: &[Task]) -> Result<Vec<Option<Fit>>> {
         let anchors: Vec<Vec<Window>> = tasks.iter().map(|task| self.anchors(task)).collect();
         let windows = tasks.iter().flat_map(|task| &task.windows).chain(self.common);
-        let Self { samples, pyramids, features, phase, .. } = *self;
+        let Self { samples, features, phase, .. } = *self;
         let secant = self.lesson.secant.as_ref();
-        let sources =
-            Sources { numbering: self.atlas.numbering, features, samples, pyramids, secant };
+        let sources = Sources { numbering: self.atlas.numbering, features, samples, secant };
         let dictionary = Dictionary::read(windows.chain(anchors.iter().flatten()), sources, phase)?;
 
         let exactly = |(task, anchors): (&Task, &Vec<Window>)| {
@@ -116,8 +107,13 @@ impl Learner<'_> {
         };
 
         let count = open.len().min(POOLED_SERIES);
-        let sample = (0..count).into_par_iter().map(|at| start(&open[at * open.len() / count]));
-        let worth = self.pool(sample.flatten().collect())?;
+        let sample = (0..count).into_par_iter().filter_map(|at| {
+            let mut work = start(&open[at * open.len() / count])?;
+            let tuning = work.tuning(&Worth::new());
+            work.design.forget_features();
+            Some((work, tuning))
+        });
+        let worth = self.pool(sample.unzip())?;
         let fitted = open.par_iter().with_max_len(1).map(|at| {
             phase
                 .advance(tasks[*at].rows.len() / 2)
@@ -164,9 +160,8 @@ impl Learner<'_> {
         exact.then(|| work.into_fit(regression, &variances))
     }
 
-    fn pool(&self, mut sample: Vec<Work>) -> Result<Worth> {
+    fn pool(&self, (mut sample, mut tunings): (Vec<Work>, Vec<Tuning>)) -> Result<Worth> {
         let mut worth = Worth::new();
-        let mut tunings: Vec<_> = sample.par_iter().map(|work| work.tuning(&worth)).collect();
         tuning::pool(&mut tunings, &mut worth, POOLED_STEPS[0], self.phase)?;
         sample.par_iter_mut().zip(&mut tunings).for_each(|(work, tuning)| self.warp(work, tuning));
         tuning::pool(&mut tunings, &mut worth, POOLED_STEPS[1], self.phase)?;

@@ -12,10 +12,10 @@
 //! processes for machine learning".
 
 use assimilo_numeric::dense::{self, Cholesky};
-use assimilo_numeric::{single, vectorized};
 use ndarray::{Array1, Array2, ArrayView2, Axis, s};
 
 use super::design::Design;
+use super::kernel::Kernel;
 
 /// The prior variance of the members' mean response, of which the targets have none.
 const INTERCEPT: f64 = 10.0;
@@ -29,6 +29,12 @@ pub(super) struct Variances {
     pub windows: Vec<f64>,
     /// In the members, and in the steps.
     pub noise: [f64; 2],
+}
+
+impl Variances {
+    fn of_runs(&self, runs: usize, members: usize) -> Array1<f64> {
+        Array1::from_shape_fn(runs, |run| self.noise[usize::from(run >= members)])
+    }
 }
 
 /// A window's or a noise's share of the fit, in degrees of freedom.
@@ -58,37 +64,28 @@ pub(super) struct Evidence {
 impl Evidence {
     /// `targets` has a row for each independent target, whose mean square is its say, at most 1.
     /// `None` if K is not positive definite to working precision.
-    pub fn new(design: &Design, variances: &Variances, targets: ArrayView2<f64>) -> Option<Self> {
-        let mut weighted = design.runs.clone();
-        for (window, variance) in design.windows.iter().zip(&variances.windows) {
-            let root = variance.sqrt() as f32;
-            weighted.slice_mut(s![window.clone(), ..]).mapv_inplace(|x| x * root);
-        }
-        let mut kernel = dense::product(weighted.t(), weighted.view()).mapv(f64::from);
-        kernel.slice_mut(s![..design.members, ..design.members]).mapv_inplace(|k| k + INTERCEPT);
-        kernel.diag_mut().scaled_add(1.0, &noise(design, variances));
-        let whitening = Cholesky::new(kernel.view())?.inverse_factor();
-        let white_targets = dense::product(targets, whitening.t());
-        let duals = dense::product(white_targets.view(), whitening.view());
+    pub fn new(kernel: &Kernel, variances: &Variances, targets: ArrayView2<f64>) -> Option<Self> {
+        let (mut covariance, members) = (kernel.sum(&variances.windows), kernel.members);
+        covariance.slice_mut(s![..members, ..members]).mapv_inplace(|k| k + INTERCEPT);
+        covariance.diag_mut().scaled_add(1.0, &variances.of_runs(kernel.runs, members));
+        let whitening = Cholesky::new(covariance.view())?.inverse_factor();
+        let duals = dense::product(dense::product(targets, whitening.t()).view(), whitening.view());
         let says = targets.pow2().sum() / targets.ncols() as f64;
 
-        let white = dense::product(weighted.view(), whitening.mapv(|x| x as f32).t());
-        let used = dense::product(white.view(), white_targets.mapv(|x| x as f32).t());
-        let squares = |rows: &Array2<f32>, window: &std::ops::Range<usize>| {
-            let rows = rows.slice(s![window.clone(), ..]).to_slice().expect("rows are contiguous");
-            f64::from(vectorized!(single::dot(rows, rows)))
+        let [seen, expected] =
+            [&duals, &whitening].map(|rows| kernel.squares(rows.view(), variances.windows.len()));
+        let usage = |(at, variance): (usize, &f64)| Usage {
+            seen: variance * seen[at],
+            expected: variance * says * expected[at],
         };
-        let usage = |window| Usage {
-            seen: squares(&used, window),
-            expected: says * squares(&white, window),
-        };
-        let parts = [0..design.members, design.members..targets.ncols()];
+        let parts = [0..members, members..kernel.runs];
         let noise = std::array::from_fn(|part| {
             let of = |array: &Array2<f64>| array.slice(s![.., parts[part].clone()]).pow2().sum();
             let variance = variances.noise[part];
             Usage { seen: variance * of(&duals), expected: variance * says * of(&whitening) }
         });
-        Some(Self { windows: design.windows.iter().map(usage).collect(), noise, whitening })
+        let windows = variances.windows.iter().enumerate().map(usage).collect();
+        Some(Self { windows, noise, whitening })
     }
 
     /// The leave-one-out residuals of any targets.
@@ -114,7 +111,8 @@ impl Regression {
         let used: Vec<(usize, f64)> = windows
             .flat_map(|(window, w)| window.clone().map(move |row| (row, w.sqrt())))
             .collect();
-        let scale = noise(design, variances).mapv(|variance| variance.sqrt().recip());
+        let noise = variances.of_runs(design.runs.ncols(), design.members);
+        let scale = noise.mapv(|variance| variance.sqrt().recip());
         let mut features = Array2::zeros((used.len() + 1, scale.len()));
         for (mut to, &(row, root)) in features.rows_mut().into_iter().zip(&used) {
             to.zip_mut_with(&design.runs.row(row), |to, &x| *to = root * f64::from(x));
@@ -148,11 +146,6 @@ impl Regression {
     }
 }
 
-fn noise(design: &Design, variances: &Variances) -> Array1<f64> {
-    let of_run = |run| variances.noise[usize::from(run >= design.members)];
-    Array1::from_shape_fn(design.runs.ncols(), of_run)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -169,12 +162,13 @@ mod tests {
             let design = Design { runs, members: 6, windows, scales, step_scales };
             let variances = Variances { windows: vec![0.5, 2.0], noise: [0.3, 0.1] };
             let fit = Regression::new(&design, &variances, targets.view()).unwrap();
-            let evidence = Evidence::new(&design, &variances, targets.view()).unwrap();
+            let evidence =
+                Evidence::new(&Kernel::new(&design), &variances, targets.view()).unwrap();
 
             let mut all = design.runs.mapv(f64::from);
             all.push_row(Array1::from_shape_fn(10, |run| f64::from(run < 6)).view()).unwrap();
             for out in 0..10 {
-                let mut weighted = &all / &noise(&design, &variances);
+                let mut weighted = &all / &variances.of_runs(10, 6);
                 weighted.column_mut(out).fill(0.0);
                 let mut normal = weighted.dot(&all.t());
                 for (row, entry) in normal.diag_mut().iter_mut().enumerate() {

@@ -12,6 +12,7 @@ use rayon::prelude::*;
 
 use super::atlas::{Around, Kind};
 use super::design::Design;
+use super::kernel::Kernel;
 use super::process::{Evidence, LEAST_NOISE, Usage, Variances};
 use crate::shared::linear::series::Components;
 use crate::shared::monitor::Phase;
@@ -40,8 +41,8 @@ pub(super) type Worth = BTreeMap<Kind, f64>;
 
 /// One series' variances, on their way to the evidence's maximum.
 pub(super) struct Tuning {
-    design: Design,
-    /// The runs of the whole design that `design` keeps.
+    kernel: Kernel,
+    /// The runs of the design that the kernel keeps.
     pub runs: Vec<usize>,
     kinds: Vec<Kind>,
     targets: Array2<f64>,
@@ -53,12 +54,13 @@ pub(super) struct Tuning {
 impl Tuning {
     /// Kinds that `worth` lacks start with an equal share.
     pub fn new(design: &Design, kinds: Vec<Kind>, worth: &Worth) -> Self {
-        let (design, runs) = design.thinned(MOST_MEMBERS);
+        let (thinned, runs) = design.thinned(MOST_MEMBERS);
+        let kernel = Kernel::new(thinned.as_ref().unwrap_or(design));
         let first = first_worth(&kinds);
         let windows =
             kinds.iter().zip(first).map(|(kind, first)| *worth.get(kind).unwrap_or(&first));
         let variances = Variances { windows: windows.collect(), noise: [FIRST_NOISE; 2] };
-        Self { design, runs, kinds, targets: Array2::zeros((0, 0)), variances, level: 1.0 }
+        Self { kernel, runs, kinds, targets: Array2::zeros((0, 0)), variances, level: 1.0 }
     }
 
     /// Sets what is to be explained. Small components have less say, since they hold more of
@@ -71,7 +73,7 @@ impl Tuning {
     }
 
     pub fn evidence(&self) -> Option<Evidence> {
-        Evidence::new(&self.design, &self.variances, self.targets.view())
+        Evidence::new(&self.kernel, &self.variances, self.targets.view())
     }
 
     pub fn thin(&self, targets: ArrayView2<f64>) -> Array2<f64> {
@@ -79,7 +81,7 @@ impl Tuning {
     }
 
     fn step_noise(&self) -> f64 {
-        if self.runs.len() > self.design.members { self.variances.noise[1] } else { 0.0 }
+        if self.runs.len() > self.kernel.members { self.variances.noise[1] } else { 0.0 }
     }
 
     /// Moves the noise and the overall level, and returns each window's usage net of that level.

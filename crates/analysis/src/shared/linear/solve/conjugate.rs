@@ -31,7 +31,7 @@ pub(super) fn solve<S: Real, W: Default>(
     innovations: ArrayView2<f64>,
     goal: Goal,
     (sites, moves): (usize, Moves<W, S>),
-    project: impl Fn(&mut W, usize, ArrayView2<f64>) -> Array2<f64> + Sync,
+    project: impl Fn(&mut W, usize, ArrayView2<f64>) -> Result<Array2<f64>> + Sync,
     phase: &Phase,
 ) -> Result<(Vec<Array2<S>>, usize)> {
     let blocks = innovations.axis_chunks_iter(Axis(1), WIDTH).enumerate().par_bridge();
@@ -48,7 +48,7 @@ pub(super) fn solve<S: Real, W: Default>(
             goal.near.solve(eased.view_mut());
             let before = std::mem::replace(&mut energy, (&eased * &residual).sum_axis(Axis(0)));
             direction = eased + direction * ratio(&energy, &before);
-            let mut image = project(scratch, at * WIDTH, direction.view());
+            let mut image = project(scratch, at * WIDTH, direction.view())?;
             dense::multiply_add(image.view_mut(), 1.0, goal.noise, direction.view());
             let length = ratio(&energy, &(&image * &direction).sum_axis(Axis(0)));
             residual -= &(image * &length);

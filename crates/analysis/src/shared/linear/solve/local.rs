@@ -89,7 +89,7 @@ pub(super) fn solve(
         operator.transposed_times(0.., &y, x);
         prior.covariance_times(x);
         operator.times(x, &mut y);
-        Array2::from_shape_fn(w.dim(), |(row, member)| f64::from(y[row].0[member]))
+        Ok(Array2::from_shape_fn(w.dim(), |(row, member)| f64::from(y[row].0[member])))
     };
     conjugate::solve(innovations, goal, (prior.len(), |x| x), project, &phase)
 }

@@ -21,7 +21,6 @@ pub(super) use self::layered::Layered;
 pub(super) use self::observation::{MAX_ROWS, has_single_range};
 pub(super) use self::reduced::Reduced;
 use super::errors::Errors;
-use super::memory::prior_bytes_a_site;
 use super::operator::Operator;
 use crate::shared::monitor::Monitor;
 use crate::shared::step::Size;
@@ -38,7 +37,7 @@ const MAX_ITERATIONS: usize = 3000;
 /// Condensed rows have dense errors, which cost more than they save beyond this many.
 const MOST_CONDENSED: usize = 1500;
 
-/// How the linear system is solved. All routes give the same update.
+/// How the linear system is solved. The routes agree to within a tenth of the data's errors.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
@@ -84,7 +83,7 @@ pub(super) fn bytes(size: Size, parents: usize) -> u64 {
     let value = if p * n > LARGE as u64 && !size.known_priors { 4 } else { 8 };
     let threads = rayon::current_num_threads() as u64;
     // Ties make the product about twice as long.
-    let products = 2 * (1 + u64::from(size.groups > 1)) * prior_bytes_a_site(parents);
+    let products = 2 * (1 + u64::from(size.groups > 1)) * Gaussian::bytes_a_site(parents);
     let vectors = if m <= 20 * n { threads * 280 } else { products + threads * 650 };
     let dense = u64::from(m <= 4 * MAX_ROWS as u64)
         * (32 * m.min(local::MAX_ROWS as u64).pow(2)).max(16 * m.min(MAX_ROWS as u64).pow(2));
