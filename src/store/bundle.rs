@@ -75,11 +75,17 @@ impl BlobReader {
         self.vectors_where(|name| !name.starts_with("iteration/"))
     }
 
-    /// A fitted model whose ensembles stay in the blob until they are read.
-    pub fn into_fitted(self) -> Result<Fitted> {
-        let mut fitted = self.vectors_where(|name| !Fitted::is_ensemble(name))?;
+    /// What the next analysis needs of a fitted model. An iteration learns H and its errors anew,
+    /// and its ensembles stay in the blob until they are read.
+    pub fn into_previous(self) -> Result<Fitted> {
+        let index = self.index()?;
+        let iterates = index.iter().any(|entry| Fitted::is_ensemble(&entry.name));
+        let is_outdated =
+            |name: &str| iterates && matches!(name.split('/').nth(1), Some("operator" | "errors"));
+        let mut fitted =
+            self.vectors_where(|name| !Fitted::is_ensemble(name) && !is_outdated(name))?;
         let blob = Arc::new(self);
-        for Entry { name, element, offset, bytes } in blob.index()? {
+        for Entry { name, element, offset, bytes } in index {
             let dtype = match element {
                 Element::F32 if Fitted::is_ensemble(&name) => Dtype::F32,
                 Element::F64 if Fitted::is_ensemble(&name) => Dtype::F64,

@@ -231,7 +231,7 @@ impl OpenInputs {
             Ok(LoadedSet { set: set.load(&groups)?, responses, perturbations })
         });
         let sets = sets.collect::<model::Result<_>>()?;
-        let previous = self.previous.map(BlobReader::into_fitted).transpose()?;
+        let previous = self.previous.map(BlobReader::into_previous).transpose()?;
         Ok(Loaded { members: self.members, groups, parameters, sets, previous, shelf: self.shelf })
     }
 }

@@ -169,6 +169,7 @@ impl Jacobian {
             out.extend(mixtures[row].iter().filter(|entry| entry.1 != 0.0));
         });
         let entries = components.iter().map(|c| c.linear.len() + c.layered.len()).sum();
+        drop(components);
         let responses =
             dense::centred(super::warp::warped(&warps, data, lesson.responses.view()).view());
         let explained = explained(&responses, &mut residuals);

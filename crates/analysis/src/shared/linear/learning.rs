@@ -18,7 +18,7 @@ use super::learn::{self, Features, Learner};
 use super::numbering::Numbering;
 use super::pyramid::Pyramid;
 use super::series;
-use super::smooth::{self, Atlas, Place, Places, Task, Weighted};
+use super::smooth::{self, Atlas, Place, Places, Task, Weighted, Window};
 use super::sparsely::{self, Contender};
 use super::surroundings::{Nearby, Verdict};
 use crate::shared::field::Sample;
@@ -146,12 +146,12 @@ fn fit_smoothly(
     phase: &Phase,
 ) -> Result<(Vec<Option<Fit>>, Vec<usize>)> {
     let (data, n) = (lesson.step.data, lesson.step.members() as f64);
-    let numbering = Numbering::new(samples, pyramids);
-    let atlas = Atlas::new(&numbering, pyramids, lesson.layering);
-    let (places, common) = (Places::new(&atlas, samples), atlas.common(samples, MOST_SCALARS));
+    let numbering = &Numbering::new(samples, pyramids);
+    let survey = || Places::new(Atlas::new(numbering, pyramids, lesson.layering), samples);
+    let places = survey();
+    let common = places.atlas.common(samples, MOST_SCALARS);
     let features = &Features::new(samples, pyramids, false, phase)?;
-    let learner =
-        smooth::Learner { lesson, samples, features, atlas: &atlas, common: &common, phase };
+    let learner = smooth::Learner { lesson, samples, features, numbering, common: &common, phase };
     let mut own_features = vec![Vec::new(); series.len()];
     let mut fits: Vec<Option<Fit>> = series.iter().map(|_| None).collect();
     let mut attempt =
@@ -163,8 +163,8 @@ fn fit_smoothly(
             }
             Ok(())
         };
-    let tasks = |chosen: &[usize], own: &[Place], all: &[Place], anchors: Vec<Vec<usize>>| {
-        let parts = chosen.iter().zip(places.windows(own, all)).zip(anchors);
+    let tasks = |chosen: &[usize], windows: Vec<Vec<Window>>, anchors: Vec<Vec<usize>>| {
+        let parts = chosen.iter().zip(windows).zip(anchors);
         parts
             .map(|((&at, windows), anchors)| Task { rows: &series[at], windows, anchors })
             .collect()
@@ -174,10 +174,12 @@ fn fit_smoothly(
     let (mut located, mut all): (Vec<usize>, Vec<Place>) =
         (0..series.len()).into_par_iter().filter_map(place).unzip();
     let anchors = all.iter().map(|place| places.features(place)).collect();
-    let mut at_locations: Vec<Task> = tasks(&located, &all, &all, anchors);
-    if locations_mislead(&at_locations, &atlas, centred.view(), features, phase)? {
+    let mut at_locations: Vec<Task> = tasks(&located, places.windows(&all, &all), anchors);
+    if locations_mislead(&at_locations, &places.atlas, centred.view(), features, phase)? {
         (located, all, at_locations) = Default::default();
     }
+    // The survey takes a sixth of an ensemble, so it is never held beside a fit.
+    let places = Some(places).filter(|_| located.is_empty());
     attempt(&mut fits, &located, at_locations)?;
 
     // What a location leaves unexplained is worth a search only if it is larger than the errors.
@@ -187,11 +189,14 @@ fn fit_smoothly(
     if !open.is_empty() {
         let chosen: Vec<_> = open.iter().map(|&at| &series[at][..]).collect();
         let found = search(&chosen, centred.view(), features, phase)?;
+        let places = places.unwrap_or_else(survey);
         let own: Vec<_> = found.iter().map(|features| places.of_features(features)).collect();
         let unlocated = open.iter().zip(&own).filter(|(at, _)| located.binary_search(at).is_err());
         all.extend(unlocated.map(|(_, place)| place.clone()));
         let anchors = found.iter().map(|features| features.iter().map(|f| f.0).collect());
-        attempt(&mut fits, &open, tasks(&open, &own, &all, anchors.collect()))?;
+        let found = tasks(&open, places.windows(&own, &all), anchors.collect());
+        drop(places);
+        attempt(&mut fits, &open, found)?;
     }
     open.retain(|&at| fits[at].as_ref().is_none_or(|fit| fit.unexplained() > WELL_EXPLAINED));
     if features.len() <= FEW_FEATURES {

@@ -1,6 +1,7 @@
 //! Reads how sums of features change between two ensembles.
 
 use assimilo_model::Result;
+use assimilo_numeric::dense::Real;
 use assimilo_numeric::memory;
 use ndarray::{Array2, ArrayViewMut2, Axis};
 use rayon::prelude::*;
@@ -20,8 +21,8 @@ pub(super) struct Reading {
 }
 
 /// The change in each row, for each member.
-pub(super) struct Changes {
-    pub linear: Array2<f64>,
+pub(super) struct Changes<T = f64> {
+    pub linear: Array2<T>,
     /// With no rows if the reading has none.
     pub layered: Array2<f64>,
 }
@@ -47,13 +48,18 @@ impl Reading {
         let changes = self.changes(Move::from_mean(samples, &members), phase)?.linear;
         let mut x = vec![Lanes::default(); self.linear.features()];
         x.iter_mut().zip(samples.iter().flat_map(|s| &s.mean)).for_each(|(x, &mean)| x.0[0] = mean);
-        let mut of_mean = Array2::zeros((self.linear.rows(), 1));
+        let mut of_mean = Array2::<f64>::zeros((self.linear.rows(), 1));
         read(&self.linear, &mut x, of_mean.view_mut());
         Ok(changes + of_mean)
     }
 
     pub fn changes(&self, step: Move, phase: &Phase) -> Result<Changes> {
-        let mut linear = Array2::zeros((self.linear.rows(), step.members()));
+        self.changes_in(step, phase)
+    }
+
+    /// The same, with the linear rows in any precision.
+    pub fn changes_in<T: Real>(&self, step: Move, phase: &Phase) -> Result<Changes<T>> {
+        let mut linear = Array2::default((self.linear.rows(), step.members()));
         let layered_rows = self.layered.as_ref().map_or(0, |(operator, _)| operator.rows());
         let mut layered = Array2::zeros((layered_rows, step.members()));
         let blocks = linear.axis_chunks_iter_mut(Axis(1), BLOCK);
@@ -66,12 +72,12 @@ impl Reading {
         Ok(Changes { linear, layered })
     }
 
-    fn read_block(
+    fn read_block<T: Real>(
         &self,
         step: Move,
         block: usize,
         Scratch { x, means }: &mut Scratch,
-        (linear, layered): (ArrayViewMut2<f64>, ArrayViewMut2<f64>),
+        (linear, layered): (ArrayViewMut2<T>, ArrayViewMut2<f64>),
     ) -> Result<()> {
         let has_linear = self.linear.rows() > 0;
         memory::resize(x, if has_linear { self.linear.features() } else { 0 });
@@ -104,10 +110,10 @@ impl Reading {
     }
 }
 
-fn read(operator: &Operator, x: &mut [Lanes], mut out: ArrayViewMut2<f64>) {
+fn read<T: Real>(operator: &Operator, x: &mut [Lanes], mut out: ArrayViewMut2<T>) {
     let mut rows = vec![Lanes::default(); operator.rows()];
     operator.times(x, &mut rows);
     for (mut to, from) in out.rows_mut().into_iter().zip(rows) {
-        to.iter_mut().zip(from.0).for_each(|(to, from)| *to = from);
+        to.iter_mut().zip(from.0).for_each(|(to, from)| *to = T::of(from));
     }
 }

@@ -119,10 +119,8 @@ impl Pattern {
     pub fn of_neighbours(graph: &Graph) -> Self {
         let mut pattern = Self::of_levels([(0..graph.vertices() as u32).collect()]);
         for site in 0..graph.vertices() {
-            pattern
-                .parents
-                .extend(graph.neighbours(site).iter().rev().filter(|&&v| (v as usize) < site));
-            pattern.starts.push(pattern.parents.len());
+            let earlier = graph.neighbours(site).iter().rev().filter(|&&v| (v as usize) < site);
+            pattern.parents.push(site as u32, &Vec::from_iter(earlier.copied()));
         }
         pattern
     }

@@ -98,7 +98,6 @@ impl Pattern {
         let site_at = |index: Index| lattice.site_at(index, [0; _]);
         let mut pattern = Self::of_levels(site_at([0; _]).map(|corner| vec![corner]));
         pattern.find_parents(pattern.order.len(), phase, || (), |(), _, _| ())?;
-        pattern.parents.reserve(lattice.cells.len() * parents);
         let mut steps = vec![u32::MAX; lattice.cells.len()];
         pattern.order.iter().for_each(|&corner| steps[corner as usize] = 0);
 

@@ -7,6 +7,7 @@
 mod faults;
 mod graph;
 mod lattice;
+mod lists;
 mod metric;
 mod points;
 
@@ -18,6 +19,7 @@ use assimilo_numeric::gaussian::Gaussian;
 use assimilo_numeric::stencils::Builder;
 use rayon::prelude::*;
 
+use self::lists::Lists;
 use crate::shared::monitor::Phase;
 pub(crate) use faults::{Restored, Walls, blocks};
 pub(crate) use graph::{Search, parts};
@@ -36,8 +38,7 @@ pub(crate) type Allowed<'a> = Option<&'a (dyn Fn(u32, u32) -> bool + Sync)>;
 pub(crate) struct Pattern {
     /// The site at each step.
     pub order: Vec<u32>,
-    starts: Vec<usize>,
-    parents: Vec<u32>,
+    parents: Lists,
     /// Runs of steps that refine by about half, coarsest first.
     pub levels: Vec<Level>,
 }
@@ -52,7 +53,7 @@ pub(crate) struct Level {
 impl Pattern {
     /// An order whose parents are still to be found, from its levels.
     fn of_levels(levels: impl IntoIterator<Item = Vec<u32>>) -> Self {
-        let mut pattern = Self { starts: vec![0], ..Default::default() };
+        let mut pattern = Self::default();
         for sites in levels.into_iter().filter(|sites| !sites.is_empty()) {
             let steps = pattern.order.len()..pattern.order.len() + sites.len();
             pattern.levels.push(Level { steps, stride: [1; _] });
@@ -75,7 +76,7 @@ impl Pattern {
         scratch: impl Fn() -> S + Sync + Send,
         find: impl Fn(&mut S, u32, &mut Vec<u32>) + Sync,
     ) -> Result<()> {
-        let sites = &self.order[self.starts.len() - 1..][..count];
+        let sites = &self.order[self.parents.len()..][..count];
         // In batches, so that the lists are not held twice.
         for batch in sites.chunks(64 * TASK) {
             let tasks = batch.par_chunks(TASK).map_init(&scratch, |scratch, sites| {
@@ -89,9 +90,12 @@ impl Pattern {
                 }
                 phase.advance(sites.len()).map(|()| (parents, ends))
             });
-            for (parents, ends) in tasks.collect::<Result<Vec<_>>>()? {
-                self.starts.extend(ends.iter().map(|end| self.parents.len() + end));
-                self.parents.extend(parents);
+            let found = tasks.collect::<Result<Vec<_>>>()?;
+            for ((parents, ends), sites) in found.into_iter().zip(batch.chunks(TASK)) {
+                let mut start = 0;
+                for (&site, end) in sites.iter().zip(ends) {
+                    self.parents.push(site, &parents[std::mem::replace(&mut start, end)..end]);
+                }
             }
         }
         Ok(())
@@ -99,24 +103,25 @@ impl Pattern {
 
     /// The pattern of a factor, as one level.
     pub fn of_factor(mut factor: Factor) -> Self {
+        let mut parents = Lists::default();
         for step in 0..factor.len() {
             // The latest parent is the nearest in the elimination tree.
             let range = factor.range(step);
-            factor.parents[range].reverse();
+            factor.parents[range.clone()].reverse();
+            parents.push(factor.order[step], &factor.parents[range]);
         }
-        let starts = factor.starts.iter().map(|&start| start as usize).collect();
-        Self { starts, parents: factor.parents, ..Self::of_levels([factor.order]) }
+        Self { parents, ..Self::of_levels([factor.order]) }
     }
 
     #[inline]
-    pub fn parents(&self, step: usize) -> &[u32] {
-        &self.parents[self.starts[step]..self.starts[step + 1]]
+    pub fn parents(&self, step: usize) -> impl ExactSizeIterator<Item = u32> + Clone {
+        self.parents.get(step, self.order[step])
     }
 
     /// The number of parents, in all and at most.
     pub fn density(&self) -> (usize, usize) {
-        let counts = self.starts.windows(2).map(|ends| ends[1] - ends[0]);
-        (self.parents.len(), counts.max().unwrap_or(0))
+        let counts = (0..self.order.len()).map(|step| self.parents(step).len());
+        (counts.clone().sum(), counts.max().unwrap_or(0))
     }
 
     /// At most `count` of a level's steps, spread evenly but in step with no grid.
@@ -158,19 +163,21 @@ impl Regressions {
         fit: impl Fn(&mut S, u32, &[u32], &mut [f64]) -> Result<f64> + Sync,
     ) -> Result<()> {
         const STEPS: usize = 256;
-        let parents = |step: usize| &pattern.parents(step)[..kept.min(pattern.parents(step).len())];
+        let parents = |step: usize| pattern.parents(step).take(kept);
         let steps = &pattern.levels[level].steps;
         // One scratch space a thread, since it remembers the regressions that repeat.
         let spare = std::sync::Mutex::new(Vec::new());
         let task = |first: usize| {
             let mut scratch =
                 spare.lock().expect("no holder panics").pop().unwrap_or_else(&scratch);
-            let (mut weights, mut variances) = (Vec::new(), Vec::new());
+            let (mut weights, mut variances, mut own) = (Vec::new(), Vec::new(), Vec::new());
             for step in first..steps.end.min(first + STEPS) {
                 let start = weights.len();
-                weights.resize(start + parents(step).len(), 0.0);
+                own.clear();
+                own.extend(parents(step));
+                weights.resize(start + own.len(), 0.0);
                 let site = pattern.order[step];
-                variances.push(fit(&mut scratch, site, parents(step), &mut weights[start..])?);
+                variances.push(fit(&mut scratch, site, &own, &mut weights[start..])?);
             }
             spare.lock().expect("no holder panics").push(scratch);
             phase.advance(variances.len()).map(|()| (weights, variances))
@@ -184,7 +191,7 @@ impl Regressions {
                 for _ in &variances {
                     let parents = parents(self.weights.rows());
                     let own = rest.split_off(..parents.len()).expect("a weight per parent");
-                    self.weights.push(parents.iter().zip(own).map(|(&p, &w)| (p as usize, w)));
+                    self.weights.push(parents.zip(own).map(|(p, &w)| (p as usize, w)));
                 }
                 self.variances.extend(variances);
             }

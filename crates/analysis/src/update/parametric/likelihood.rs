@@ -65,11 +65,10 @@ impl Likelihood {
         (per_level, parents): (usize, usize),
         phase: &Phase,
     ) -> Result<Self> {
-        let parents_of =
-            |step: usize| &pattern.parents(step)[..pattern.parents(step).len().min(parents)];
+        let parents_of = |step: usize| pattern.parents(step).take(parents);
         let (mut alike, mut sites) = (BTreeMap::<_, (Vec<Lag>, Vec<usize>)>::new(), Vec::new());
         for step in (0..pattern.levels.len()).flat_map(|level| pattern.sample(level, per_level)) {
-            let positions = space.around(pattern.order[step], parents_of(step));
+            let positions = space.around(pattern.order[step], &Vec::from_iter(parents_of(step)));
             alike.entry(arrangement(&positions)).or_insert((positions, Vec::new())).1.push(step);
             sites.push(pattern.order[step]);
         }
@@ -77,8 +76,8 @@ impl Likelihood {
             let (size, n) = (positions.len(), members.anomalies.ncols());
             let mut products = vec![0.0; size * size];
             for &step in &steps {
-                let sites = parents_of(step).iter().chain([&pattern.order[step]]);
-                let values: Vec<_> = sites.flat_map(|&site| members.at(site as usize)).collect();
+                let sites = parents_of(step).chain([pattern.order[step]]);
+                let values: Vec<_> = sites.flat_map(|site| members.at(site as usize)).collect();
                 for (i, j) in (0..size).flat_map(|i| (0..=i).map(move |j| (i, j))) {
                     products[i * size + j] += dot(&values[i * n..][..n], &values[j * n..][..n]);
                     products[j * size + i] = products[i * size + j];

@@ -65,15 +65,16 @@ impl<'a> Dictionary<'a> {
         }
         let [linear, layered] =
             wanted.map(|wanted| Vec::from_iter((0..wanted.len()).filter(|&at| wanted[at])));
-        let selection = |features: &[usize]| {
+        let selection = |features: &[usize], weight: &dyn Fn(usize) -> f64| {
             let shape = (features.len(), numbering.len());
-            sparse::from_rows(shape, |at, out| out.push((features[at], 1.0)))
+            sparse::from_rows(shape, |at, out| out.push((features[at], weight(at))))
         };
         let n = samples[0].anomalies.ncols();
         let mut reading = Reading {
-            linear: numbering.operator(&selection(&[])),
+            linear: numbering.operator(&selection(&[], &|_| 1.0)),
             layered: (!layered.is_empty()).then(|| {
-                (numbering.operator_on_columns(&selection(&layered)), Columns::new(numbering))
+                let rows = selection(&layered, &|_| 1.0);
+                (numbering.operator_on_columns(&rows), Columns::new(numbering))
             }),
         };
         let origin = ensemble(samples.iter().map(|sample| &sample.anomalies));
@@ -81,23 +82,23 @@ impl<'a> Dictionary<'a> {
             Some(_) => reading.changes(Move::from_mean(samples, &origin), phase)?.layered,
             None => Array2::zeros((0, n)),
         };
-        let steps = match secant {
+        let std = Vec::from_iter(linear.iter().map(|&at| usable(features.std(at) / freedom(n))));
+        let mut steps = match secant {
             Some(secant) => {
-                reading.linear = numbering.operator(&selection(&linear));
-                reading.changes(Move::between(samples, secant.from, secant.to), phase)?
+                let standardising = |at: usize| if std[at] > 0.0 { std[at].recip() } else { 0.0 };
+                reading.linear = numbering.operator(&selection(&linear, &standardising));
+                reading.changes_in(Move::between(samples, secant.from, secant.to), phase)?
             }
-            None => {
-                let none = |features: &[usize]| Array2::zeros((features.len(), 0));
-                Changes { linear: none(&linear), layered: none(&layered) }
-            }
+            None => Changes {
+                linear: Array2::<f32>::zeros((linear.len(), 0)),
+                layered: Array2::zeros((layered.len(), 0)),
+            },
         };
         let step_scales = secant.map_or(Array1::zeros(0), Secant::scales);
-        let of_linear = linear.iter().map(|&at| features.std(at) / freedom(n)).collect();
-        let of_layered = contrasts.rows().into_iter().map(|row| row.std(0.0)).collect();
-        let none = Array2::zeros((linear.len(), 0));
+        steps.linear *= &step_scales.mapv(|scale| scale as f32);
         let tables = [
-            Table::new((linear, of_linear), none, steps.linear * &step_scales),
-            Table::new((layered, of_layered), contrasts, steps.layered * &step_scales),
+            Table { features: linear, runs: steps.linear, std },
+            Table::standardised(layered, contrasts, steps.layered * &step_scales),
         ];
         Ok(Self { features, tables, members: n, step_scales })
     }
@@ -146,13 +147,13 @@ fn freedom(n: usize) -> f64 {
     (n as f64 / (n - 1) as f64).sqrt()
 }
 
+fn usable(std: f64) -> f64 {
+    if std.is_normal() { std } else { 0.0 }
+}
+
 impl Table {
-    fn new(
-        (features, mut std): (Vec<usize>, Vec<f64>),
-        members: Array2<f64>,
-        steps: Array2<f64>,
-    ) -> Self {
-        std.iter_mut().filter(|std| !std.is_normal()).for_each(|std| *std = 0.0);
+    fn standardised(features: Vec<usize>, members: Array2<f64>, steps: Array2<f64>) -> Self {
+        let std = Vec::from_iter(members.rows().into_iter().map(|row| usable(row.std(0.0))));
         let mut runs = Array2::zeros((features.len(), members.ncols() + steps.ncols()));
         for (row, mut out) in runs.rows_mut().into_iter().enumerate().filter(|row| std[row.0] > 0.0)
         {

@@ -24,6 +24,7 @@ use self::process::{Regression, Variances};
 use self::tuning::{Tuning, Worth};
 use super::jacobian::{Component, Fit, Lesson};
 use super::learn::Features;
+use super::numbering::Numbering;
 use super::series::Components;
 use super::warp::{self, Warp};
 use crate::shared::field::Sample;
@@ -59,7 +60,7 @@ pub(super) struct Learner<'a> {
     pub lesson: &'a Lesson<'a>,
     pub samples: &'a [Sample<'a, f32>],
     pub features: &'a Features<'a>,
-    pub atlas: &'a Atlas<'a>,
+    pub numbering: &'a Numbering<'a>,
     /// The windows that every series has.
     pub common: &'a [Window],
     pub phase: &'a Phase<'a>,
@@ -91,9 +92,9 @@ impl Learner<'_> {
     pub fn fit(&self, tasks: &[Task]) -> Result<Vec<Option<Fit>>> {
         let anchors: Vec<Vec<Window>> = tasks.iter().map(|task| self.anchors(task)).collect();
         let windows = tasks.iter().flat_map(|task| &task.windows).chain(self.common);
-        let Self { samples, features, phase, .. } = *self;
+        let Self { numbering, samples, features, phase, .. } = *self;
         let secant = self.lesson.secant.as_ref();
-        let sources = Sources { numbering: self.atlas.numbering, features, samples, secant };
+        let sources = Sources { numbering, features, samples, secant };
         let dictionary = Dictionary::read(windows.chain(anchors.iter().flatten()), sources, phase)?;
 
         let exactly = |(task, anchors): (&Task, &Vec<Window>)| {

@@ -29,17 +29,18 @@ struct Space {
 }
 
 pub(in crate::shared::linear) struct Places<'a> {
-    atlas: &'a Atlas<'a>,
+    pub atlas: Atlas<'a>,
     samples: &'a [Sample<'a, f32>],
     spaces: Vec<Option<Space>>,
 }
 
 impl<'a> Places<'a> {
-    pub fn new(atlas: &'a Atlas<'a>, samples: &'a [Sample<'a, f32>]) -> Self {
+    pub fn new(atlas: Atlas<'a>, samples: &'a [Sample<'a, f32>]) -> Self {
         let space = |(field, sample): (usize, &Sample<f32>)| {
             sample.domain.points().filter(|_| atlas.has_places(field)).map(Space::new)
         };
-        Self { atlas, samples, spaces: samples.par_iter().enumerate().map(space).collect() }
+        let spaces = samples.par_iter().enumerate().map(space).collect();
+        Self { atlas, samples, spaces }
     }
 
     /// The site nearest to a location or, if it has no depth, that site's column.

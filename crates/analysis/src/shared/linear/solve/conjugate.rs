@@ -34,7 +34,8 @@ pub(super) fn solve<S: Real, W: Default>(
     project: impl Fn(&mut W, usize, ArrayView2<f64>) -> Result<Array2<f64>> + Sync,
     phase: &Phase,
 ) -> Result<(Vec<Array2<S>>, usize)> {
-    let blocks = innovations.axis_chunks_iter(Axis(1), WIDTH).enumerate().par_bridge();
+    // The last block goes first, so that its spare lanes are freed before most increments are held.
+    let blocks = innovations.axis_chunks_iter(Axis(1), WIDTH).enumerate().rev().par_bridge();
     let solved = blocks.map_init(W::default, |scratch, (at, block)| {
         let mut increments = Block::<S>::zeros(sites);
         let (mut residual, mut direction) = (block.to_owned(), Array2::zeros(block.dim()));

@@ -141,7 +141,7 @@ fn lags_of(
         let (site, parents) = (pattern.order[step], pattern.parents(step));
         stencil.clear();
         stencil.extend(
-            parents.iter().chain([&site]).map(|&s| codes[s as usize] - codes[site as usize]),
+            parents.clone().chain([site]).map(|s| codes[s as usize] - codes[site as usize]),
         );
         if stencil == previous {
             continue;
@@ -153,7 +153,8 @@ fn lags_of(
         if seen.len() < REMEMBERED {
             seen.insert(stencil.clone());
         }
-        let index = |at: usize| lattice.index_of(*parents.get(at).unwrap_or(&site) as usize);
+        let sites = Vec::from_iter(parents.chain([site]));
+        let index = |at: usize| lattice.index_of(sites[at] as usize);
         for (i, a) in stencil.iter().enumerate() {
             for (j, b) in stencil[..i].iter().enumerate() {
                 let slot = &mut slots[a.abs_diff(*b) as usize];

@@ -202,7 +202,7 @@ impl<'a> Surveyor<'a> {
         let (mut parted, mut long, mut within) = (0, Vec::new(), Vec::new());
         let finest = pattern.order.len() / 2;
         for step in spread(pattern.order.len() - finest, SAMPLE).map(|at| finest + at) {
-            let (site, parents) = (pattern.order[step], pattern.parents(step));
+            let (site, parents) = (pattern.order[step], Vec::from_iter(pattern.parents(step)));
             let length = |other: u32| metric.length(points.lag(site as usize, other as usize));
             let is_unlike = |&&other: &&u32| {
                 1.0 - correlation(anomalies, site as usize, other as usize) > CONTRADICTION * usual

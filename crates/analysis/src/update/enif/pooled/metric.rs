@@ -46,7 +46,7 @@ pub(super) fn of_points(points: &Points, pattern: &Pattern, anomalies: &Array2<f
     for level in (0..pattern.levels.len()).rev() {
         let with_parents = pattern.sample(level, SAMPLE).into_iter().flat_map(|step| {
             let site = pattern.order[step] as usize;
-            let nearest = pattern.parents(step).iter().take(4).map(|&parent| parent as usize);
+            let nearest = pattern.parents(step).take(4).map(|parent| parent as usize);
             nearest
                 .map(move |parent| (points.lag(site, parent), correlation(anomalies, site, parent)))
         });

@@ -128,8 +128,7 @@ fn trials(pattern: &Pattern, level: usize, anomalies: &Array2<f32>) -> Vec<Trial
     let trial = |scratch: &mut Members, at: usize| {
         let (step, fold) =
             (steps[at % steps.len()], (scattered(at % steps.len()) + at / steps.len()) % FOLDS);
-        let sites: Vec<u32> =
-            pattern.parents(step).iter().chain([&pattern.order[step]]).copied().collect();
+        let sites: Vec<u32> = pattern.parents(step).chain([pattern.order[step]]).collect();
         let mut own = Local::default();
         own.reset(sites.len(), members[fold].len());
         vectorized!(own.add_sample(scratch.gather(anomalies, &sites, &members[fold]), 1.0));

@@ -60,10 +60,10 @@ impl<'a> Variogram<'a> {
         }
         let sampled = |step: usize| {
             let site = pattern.order[step];
-            let parents = pattern.parents(step).iter().enumerate();
+            let parents = pattern.parents(step).enumerate();
             let pairs = parents
                 .filter(|(rank, _)| *rank < 8 || (rank + step).is_multiple_of(3))
-                .map(|(_, &to)| {
+                .map(|(_, to)| {
                     let unlikeness = 1.0 - correlation(anomalies, site as usize, to as usize);
                     (
                         classes.of(site, to),
