@@ -25,13 +25,13 @@ def peers(problem: Problem) -> dict[str, Callable[[], Floats]]:
     }
 
 
-def ours(binary: Path, problem: Problem, method: str) -> tuple[Floats, str]:
+def ours(binary: Path, problem: Problem, method: str, dtype: str) -> tuple[Floats, str]:
     with serve(binary) as service:
         session = service.client.create_session("case", {"field": problem.shape})
         session.set_observations("data", problem.values, np.full(len(problem.values), problem.std))
         if problem.operator_known:
             session.set_operator("data", "field", problem.operator)
-        session.set_parameters("prior", "field", problem.prior)
+        session.set_parameters("prior", "field", problem.prior.astype(dtype))
         session.set_responses("prior", "data", problem.responses)
         session.set_perturbations("prior", "data", problem.perturbations)
         cost = service.measure(session, METHODS[method])
@@ -40,6 +40,7 @@ def ours(binary: Path, problem: Problem, method: str) -> tuple[Floats, str]:
 
 def score(posterior: Floats, exact: Floats, prior: Floats) -> str:
     """The error is 0 for the exact update and 1 for none; the spread is 1 at best."""
+    posterior, prior = posterior[:, : exact.shape[1]], prior[:, : exact.shape[1]]
     error = np.linalg.norm(posterior - exact) / np.linalg.norm(exact - prior)
     spread = np.sqrt(posterior.var(axis=1).mean() / exact.var(axis=1).mean())
     return f"error {error:.3f}  spread {spread:.3f}"
@@ -51,6 +52,8 @@ def main() -> None:
     parser.add_argument("--binary", type=Path, default=BINARY)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--members", type=int, default=100)
+    parser.add_argument("--scored", type=int, help="members; all by default")
+    parser.add_argument("--dtype", choices=["float32", "float64"], default="float64")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--no-peers", action="store_true")
     args = parser.parse_args()
@@ -58,7 +61,7 @@ def main() -> None:
         rng = np.random.default_rng(args.seed)
         problem = PROBLEMS[name](rng)
         problem.draw(rng, args.members)
-        exact = problem.exact()
+        exact = problem.exact(args.scored or args.members)
         others = {} if args.no_peers else peers(problem)
         for label in [*others, *args.methods]:
             if (name, label) in SKIPPED:
@@ -68,7 +71,7 @@ def main() -> None:
                 posterior = others[label]()
                 cost = f"{time.perf_counter() - start:7.2f} s"
             else:
-                posterior, cost = ours(args.binary, problem, label)
+                posterior, cost = ours(args.binary, problem, label, args.dtype)
             print(f"{name:9}{label:14} {score(posterior, exact, problem.prior)} {cost}", flush=True)
 
 

@@ -43,7 +43,8 @@ class Stationary:
         self.spectrum = np.maximum(scipy.fft.rfftn(kernel(h)).real, 0)
 
     def _convolve(self, cube: Floats, gain: Floats) -> Floats:
-        whole = scipy.fft.irfftn(scipy.fft.rfftn(cube, self.padded) * gain, self.padded)
+        with scipy.fft.set_workers(-1):
+            whole = scipy.fft.irfftn(scipy.fft.rfftn(cube, self.padded) * gain, self.padded)
         return np.asarray(self.weight * whole[tuple(map(slice, self.shape))].ravel(order="F"))
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
@@ -81,9 +82,9 @@ class Problem:
         spread = self.operator.T @ weights
         return np.asarray(np.sum([part.covariance_times(spread) for part in self.parts], axis=0))
 
-    def exact(self) -> Floats:
-        """The members updated with the true gain."""
-        innovations = self.values[:, None] + self.perturbations - self.responses
+    def exact(self, members: int) -> Floats:
+        """The first members, updated with the true gain."""
+        innovations = (self.values[:, None] + self.perturbations - self.responses)[:, :members]
         rows = len(self.values)
         system = LinearOperator(
             (rows, rows), lambda w: self.operator @ self._cross(w) + self.std**2 * w, dtype=float
@@ -92,7 +93,8 @@ class Problem:
             weights = scipy.linalg.solve([system @ unit for unit in np.eye(rows)], innovations).T
         else:
             weights = np.array([cg(system, column, rtol=1e-8)[0] for column in innovations.T])
-        return self.prior + np.stack([self._cross(column) for column in weights], axis=1)
+        steps = np.stack([self._cross(column) for column in weights], axis=1)
+        return self.prior[:, :members] + steps
 
 
 def boxes(shape: Shape, places: Sequence[tuple[Sequence[int], Sequence[int]]]) -> sp.csr_array:

@@ -19,6 +19,9 @@ const SHAPE: [usize; 2] = [300, 300];
 const MEMBERS: usize = 100;
 const OBSERVATIONS: usize = 640;
 
+/// With more than three for each member, the solve would leave out most of the flops that are counted.
+const SOLVED: usize = 256;
+
 /// When each phase began.
 #[derive(Default)]
 struct Stopwatch(Mutex<Vec<(&'static str, Instant)>>);
@@ -79,10 +82,14 @@ fn phases(c: &mut Criterion) {
     let field = GaussianField::new(&SHAPE, exponential(&[60.0, 30.0], 0.5));
     let (members, cells) = (field.sample(&mut support::rng(0), MEMBERS), field.size());
     let observed = rand::seq::index::sample(&mut support::rng(1), cells, OBSERVATIONS).into_vec();
-    let responses = members.select(Axis(0), &observed);
     let group = Group::on_grid("x", Grid::new(&SHAPE).unwrap());
-    let set = ObservationSet::new("y", vec![0.0; OBSERVATIONS], vec![0.3; OBSERVATIONS]).unwrap();
-    let problem = Problem::new().group(&group, &members).observed(&set, responses.view());
+    let data = [OBSERVATIONS, SOLVED].map(|count| {
+        let set = ObservationSet::new("y", vec![0.0; count], vec![0.3; count]).unwrap();
+        (set, members.select(Axis(0), &observed[..count]))
+    });
+    let [problem, fewer] = data
+        .each_ref()
+        .map(|(set, y)| Problem::new().group(&group, &members).observed(set, y.view()));
 
     let (enkf, enif) = (json!({"name": "enkf"}), json!({"name": "enif"}));
     let adaptive = json!({"name": "enkf", "localization": {"kind": "adaptive"}});
@@ -97,13 +104,14 @@ fn phases(c: &mut Criterion) {
         // The local averages of a plane add a third to its cells.
         ("operator", &enif, "fit the operator", correlations * 4 / 3),
         ("prior", &enif, "fit the prior", cells),
-        ("solve", &enif, "solve", 4 * entries as usize * (OBSERVATIONS + MEMBERS)),
+        ("solve", &enif, "solve", 4 * entries as usize * (SOLVED + MEMBERS)),
     ];
     let mut group = c.benchmark_group("kernel");
     group.sampling_mode(SamplingMode::Flat);
     for (name, method, phase, work) in kernels {
+        let problem = if name == "solve" { &fewer } else { &problem };
         group.throughput(Throughput::Elements(work as u64)).bench_function(name, |b| {
-            b.iter_custom(|runs| (0..runs).map(|_| time_phase(&problem, method, phase).0).sum());
+            b.iter_custom(|runs| (0..runs).map(|_| time_phase(problem, method, phase).0).sum());
         });
     }
 }

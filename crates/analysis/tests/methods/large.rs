@@ -52,3 +52,18 @@ fn what_mda_keeps_stops_growing_after_its_second_step() {
     assert!(rows.iter().all(|&rows| rows <= 220), "{rows:?}");
     assert!((h.dot(&x).mean().unwrap() - 0.5).abs() < 0.1);
 }
+
+#[test]
+fn a_large_iterative_solve_stops_close_to_the_direct_one() {
+    let shape = [210, 210, 1];
+    let (group, prior) = (Group::on_grid("x", Grid::new(&shape).unwrap()), members(shape, 100, 2));
+    let cells = Vec::from_iter((0..group.size()).step_by(211));
+    let set = ObservationSet::new("y", vec![1.0; cells.len()], vec![0.5; cells.len()]).unwrap();
+    let set = set.with_operator(&group, support::selection(&cells, group.size())).unwrap();
+    let [direct, iterative] = ["observation_space", "iterative"].map(|solver| {
+        let settings = support::settings(json!({"method": {"name": "enif", "solver": solver}}));
+        support::update((&group, &prior), (&set, None), None, &settings).0 - &prior
+    });
+    let error = ((iterative - &direct).pow2().sum() / direct.pow2().sum()).sqrt();
+    assert!(error < 5e-3, "{error}");
+}
