@@ -13,7 +13,7 @@ use crate::store::{Analysis, JobId};
 pub(super) struct Ticket {
     pub job: JobId,
     pub watch: Arc<Watch>,
-    memory: u64,
+    pub memory: u64,
 }
 
 /// Memory that is set aside until this is dropped.

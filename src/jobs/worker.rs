@@ -5,6 +5,7 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use assimilo_numeric::memory::release_freed;
 use metrics::{counter, histogram};
 
 use super::queue::{Queue, Ticket};
@@ -26,6 +27,9 @@ const OUTAGES: u32 = 10;
 /// A cancelled job keeps its worker for at least this long, and at most twice as long.
 const CANCEL_GRACE: Duration = Duration::from_millis(250);
 
+/// About what an analysis is estimated to need for each value of its ensemble.
+const ESTIMATED_BYTES_A_VALUE: usize = 16;
+
 pub(super) fn spawn(
     number: usize,
     threads: usize,
@@ -41,6 +45,8 @@ pub(super) fn spawn(
             let (store, own_queue) = (store.clone(), queue.clone());
             pool.spawn(move || {
                 see_through(&store, &ticket);
+                // Another worker's threads cannot use what these have freed.
+                release_freed(ticket.memory as usize / ESTIMATED_BYTES_A_VALUE);
                 own_queue.finish(ticket);
                 drop(running);
             });
