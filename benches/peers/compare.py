@@ -28,13 +28,7 @@ def peers(problem: Problem) -> dict[str, Callable[[], Floats]]:
 def ours(binary: Path, problem: Problem, method: str, dtype: str) -> tuple[Floats, str]:
     with serve(binary) as service:
         session = service.client.create_session("case", {"field": problem.shape})
-        session.set_observations("data", problem.values, np.full(len(problem.values), problem.std))
-        if problem.operator_known:
-            session.set_operator("data", "field", problem.operator)
-        session.set_parameters("prior", "field", problem.prior.astype(dtype))
-        session.set_responses("prior", "data", problem.responses)
-        session.set_perturbations("prior", "data", problem.perturbations)
-        cost = service.measure(session, METHODS[method])
+        cost = service.update(session, problem, problem.prior.astype(dtype), METHODS[method])
         return session.parameters("posterior", "field"), cost
 
 

@@ -10,6 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import assimilo
+import numpy as np
+from numpy.typing import NDArray
+from problems import Problem
 
 BINARY = Path(__file__).parents[2] / "target/release/assimilo"
 
@@ -24,6 +27,22 @@ METHODS: dict[str, dict[str, Any]] = {
 class Service:
     client: assimilo.Client
     process_id: int
+
+    def update(
+        self,
+        session: assimilo.Session,
+        problem: Problem,
+        prior: NDArray[Any],
+        method: Mapping[str, Any],
+    ) -> str:
+        """Sends a problem, with `prior` as the group `field`, and measures its update."""
+        session.set_observations("data", problem.values, np.full(len(problem.values), problem.std))
+        if problem.operator_known:
+            session.set_operator("data", "field", problem.operator)
+        session.set_parameters("prior", "field", prior)
+        session.set_responses("prior", "data", problem.responses)
+        session.set_perturbations("prior", "data", problem.perturbations)
+        return self.measure(session, method)
 
     def measure(
         self,
