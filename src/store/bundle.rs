@@ -82,18 +82,14 @@ impl BlobReader {
         let iterates = index.iter().any(|entry| Fitted::is_ensemble(&entry.name));
         let is_outdated =
             |name: &str| iterates && matches!(name.split('/').nth(1), Some("operator" | "errors"));
-        let mut fitted =
-            self.vectors_where(|name| !Fitted::is_ensemble(name) && !is_outdated(name))?;
-        let blob = Arc::new(self);
-        for Entry { name, element, offset, bytes } in index {
-            let dtype = match element {
-                Element::F32 if Fitted::is_ensemble(&name) => Dtype::F32,
-                Element::F64 if Fitted::is_ensemble(&name) => Dtype::F64,
-                _ => continue,
+        let (blob, mut fitted) = (Arc::new(self), Fitted::default());
+        for entry in index.into_iter().filter(|entry| !is_outdated(&entry.name)) {
+            let vector = match entry.element {
+                Element::F32 if Fitted::is_ensemble(&entry.name) => blob.shelve(&entry, Dtype::F32),
+                Element::F64 if Fitted::is_ensemble(&entry.name) => blob.shelve(&entry, Dtype::F64),
+                _ => blob.vector(&entry)?,
             };
-            let (blob, width) = (blob.clone(), dtype.bytes());
-            let read = move |first, out: &mut _| blob.read_at(offset + (first * width) as u64, out);
-            fitted.put(name, Vector::Shelved(Shelved::new(dtype, bytes as usize / width, read)));
+            fitted.put(entry.name, vector);
         }
         Ok(fitted)
     }
@@ -113,17 +109,26 @@ impl BlobReader {
 
     fn vectors_where(&self, wanted: impl Fn(&str) -> bool) -> Result<Bundle> {
         let mut bundle = Bundle::default();
-        for Entry { name, element, offset, bytes } in self.index()? {
-            let vector = match element {
-                _ if !wanted(&name) => continue,
-                Element::U32 => Vector::U32(self.take(offset, bytes)?),
-                Element::U64 => Vector::U64(self.take(offset, bytes)?),
-                Element::F32 => Vector::F32(self.take(offset, bytes)?),
-                Element::F64 => Vector::F64(self.take(offset, bytes)?),
-            };
-            bundle.put(name, vector);
+        for entry in self.index()?.into_iter().filter(|entry| wanted(&entry.name)) {
+            let vector = self.vector(&entry)?;
+            bundle.put(entry.name, vector);
         }
         Ok(bundle)
+    }
+
+    fn vector(&self, &Entry { element, offset, bytes, .. }: &Entry) -> Result<Vector> {
+        Ok(match element {
+            Element::U32 => Vector::U32(self.take(offset, bytes)?),
+            Element::U64 => Vector::U64(self.take(offset, bytes)?),
+            Element::F32 => Vector::F32(self.take(offset, bytes)?),
+            Element::F64 => Vector::F64(self.take(offset, bytes)?),
+        })
+    }
+
+    fn shelve(self: &Arc<Self>, &Entry { offset, bytes, .. }: &Entry, dtype: Dtype) -> Vector {
+        let (blob, width) = (self.clone(), dtype.bytes());
+        let read = move |first, out: &mut _| blob.read_at(offset + (first * width) as u64, out);
+        Vector::Shelved(Shelved::new(dtype, bytes as usize / width, read))
     }
 
     fn check_holds(&self, offset: u64, bytes: u64) -> Result<()> {
