@@ -1,6 +1,8 @@
 """A study's own files and tables, in and out."""
 
 import json
+import os
+import time
 
 import assimilo
 import numpy as np
@@ -229,3 +231,24 @@ def test_a_summary_is_found_from_its_case_and_one_that_stops_early_has_crashed(
         session.set_responses("e", "rates", runs / path)
         assert session.ensemble("e").lacking("rates") == [1, 3, 4, 5, 6, 7]
         assert session.responses("e", "rates")[:, [0, 2]].tolist() == [[50, 52], [45, 47]]
+
+
+def age(*files):
+    for file in files:
+        os.utime(file, (time.time() - 86400,) * 2)
+
+
+def test_files_that_an_earlier_run_left_in_a_case_are_not_read(session, runs, caplog):
+    whole = {"days": [59, 90], "rates": [50, 45]}
+    write_summary(runs / "real-0/CASE", **whole, formatted=False, split=True)
+    age(runs / "real-0/CASE.S0002")
+    write_summary(runs / "real-1/CASE", **whole, formatted=False, split=False)
+    age(runs / "real-1/CASE.UNSMRY")
+    write_summary(runs / "real-2/CASE", **whole, formatted=False, split=False)
+    age(runs / "real-2/CASE.SMSPEC", runs / "real-2/CASE.UNSMRY")
+    write_summary(runs / "real-2/CASE", [59, 90], [52, 47], formatted=True, split=False)
+    session.set_parameters("e", "scalars", PRIOR)
+    session.set_responses("e", "rates", runs / "real-{member}/CASE")
+    assert 0 in session.ensemble("e").lacking("rates")
+    assert "real-1/CASE.UNSMRY is older than its SMSPEC" in caplog.text
+    assert session.responses("e", "rates", member=2).tolist() == [52, 47]

@@ -7,17 +7,19 @@ import re
 import tarfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import requests
-import scipy.sparse
 from numpy.typing import ArrayLike, NDArray
 
-from ._files import File, is_file, summary_files
+from ._files import File, is_file
+from ._summary import summary_files
 
 NPY = "application/x-npy"
+TAR = "application/x-tar"
 CSV = "text/csv"
 # The service tells the format from the content, and answers in the one that it was sent.
 ANY = "application/octet-stream"
@@ -92,11 +94,13 @@ def encode(data: Data, *, ensemble: bool = False) -> Body:
         # Tables, lists of parameters and ERT's observations all go by this name.
         return _files(ANY if path.suffix.lower() == ".txt" else media_type(path), [path])
     if isinstance(data, Table):
-        return _whole(CSV, _csv(data, ensemble).encode())
+        return whole(CSV, _csv(data, ensemble).encode())
     if isinstance(data, SparseMatrix):
+        import scipy.sparse  # Whoever has such a matrix has SciPy, and nobody else needs it.
+
         buffer = io.BytesIO()
         scipy.sparse.save_npz(buffer, data.tocsr(), compressed=False)
-        return _whole(_MEDIA_TYPES[".npz"], buffer.getvalue())
+        return whole(_MEDIA_TYPES[".npz"], buffer.getvalue())
     return _array(data)
 
 
@@ -114,27 +118,36 @@ def bundle(bodies: Mapping[str, Body]) -> Body:
             entry, content = tarfile.TarInfo(name), b"".join(body)
             entry.size = len(content)
             archive.addfile(entry, io.BytesIO(content))
-    return _whole("application/x-tar", buffer.getvalue())
+    return whole(TAR, buffer.getvalue())
+
+
+def encode_archive(file: File) -> Body:
+    return _files(TAR, [Path(file)])
 
 
 def encode_json(value: object) -> Body:
-    return _whole(_MEDIA_TYPES[".json"], json.dumps(_plain(value), allow_nan=False).encode())
+    return whole(_MEDIA_TYPES[".json"], json.dumps(_plain(value), allow_nan=False).encode())
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, np.datetime64):
+        value = value.astype("datetime64[s]").item()
+    if isinstance(value, date):
+        return value.isoformat()
     if hasattr(value, "to_numpy"):
         value = value.to_numpy()
     if hasattr(value, "tolist"):
         value = value.tolist()
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple | range):
         return [_plain(item) for item in value]
     return None if isinstance(value, float) and np.isnan(value) else value
 
 
-def _whole(kind: str, content: bytes) -> Body:
-    return Body(kind, len(content), lambda: [content])
+def whole(kind: str, content: bytes) -> Body:
+    starts = range(0, len(content), _CHUNK)
+    return Body(kind, len(content), lambda: (content[at : at + _CHUNK] for at in starts))
 
 
 def _files(kind: str, paths: Sequence[Path]) -> Body:

@@ -6,7 +6,8 @@ from dataclasses import asdict
 from numbers import Integral
 from typing import Any
 
-from ._bodies import encode_json
+from ._bodies import encode_archive, encode_json
+from ._errors import ServiceError
 from ._files import File, is_file
 from ._records import Grid, Json
 from ._session import Session
@@ -27,6 +28,11 @@ class Client:
     ) -> None:
         url = url or os.environ.get("ASSIMILO_URL") or "http://127.0.0.1:8080"
         self._transport = Transport(url, token or os.environ.get("ASSIMILO_TOKEN"), patience)
+
+    @property
+    def url(self) -> str:
+        """Where the service answers."""
+        return self._transport.url
 
     def create_session(self, name: str, groups: Mapping[str, Geometry]) -> Session:
         """Creates a session, or returns it if it exists with these groups.
@@ -54,6 +60,15 @@ class Client:
     def session(self, name: str) -> Session:
         """A session that exists."""
         self._transport.call("GET", path("v1", "sessions", name))
+        return Session(self._transport, name)
+
+    def import_session(self, name: str, file: File) -> Session:
+        """Creates a session from a file that `Session.export` wrote."""
+        at = path("v1", "sessions", name, "archive")
+        try:
+            self._transport.call("POST", at, encode_archive(file))
+        except ServiceError as refusal:
+            raise ServiceError(refusal.status, refusal.code, f"{file}: {refusal.detail}") from None
         return Session(self._transport, name)
 
     def sessions(self) -> list[str]:

@@ -1,20 +1,24 @@
 """The loop of a history match: simulate every member, update, and repeat."""
 
-import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 from numpy.typing import NDArray
 
 from ._bodies import Data
+from ._delivery import Delivery
+from ._diagnostics import Diagnostics
 from ._errors import ServiceError
 from ._files import File
+from ._jobs import Executor
+from ._member import ForwardModel, Member
 from ._prior import Options, Prior
-from ._records import Analysis, Json
-from ._runs import ForwardModel, Runs
-from ._session import Method, Session
+from ._records import Analysis
+from ._runs import Runs
+from ._session import Session
+from ._settings import AnalysisSettings, Method, Settings, Unpack
 from ._transport import log
 
 _UPDATES = 3
@@ -27,6 +31,8 @@ class HistoryMatch:
     session: Session
     ensembles: list[str]
     analyses: list[Analysis]
+    # A notebook may show the result after a local service has stopped.
+    _diagnostics: Diagnostics | None = field(default=None, repr=False, compare=False)
 
     def members(self, step: int = -1) -> list[int]:
         """The ids of the columns after that many updates."""
@@ -54,6 +60,17 @@ class HistoryMatch:
         """The keys of a forecast's rows, if they have any."""
         return self.session.forecast_keys(self.ensembles[step], name)
 
+    def diagnostics(self) -> Diagnostics:
+        """The verdict, the warnings and the fit over the rounds."""
+        return self._diagnostics or self.session.diagnostics(self.analyses[-1])
+
+    def save_report(self, file: File) -> None:
+        """Writes the last update's report, which covers the rounds before it too."""
+        self.session.save_report(self.analyses[-1], file)
+
+    def _repr_html_(self) -> str:
+        return self.diagnostics()._repr_html_()
+
 
 def history_match(
     forward_model: ForwardModel,
@@ -70,8 +87,13 @@ def history_match(
     seed: int = 0,
     name: str = "iter",
     workers: int | None = None,
+    executor: Executor | None = None,
+    prepare: Callable[[Member], object] | None = None,
+    time_limit: float | None = None,
+    retries: int = 0,
+    enough: float = 1.0,
     progress: bool | None = None,
-    **settings: Any,
+    **settings: Unpack[Settings],
 ) -> HistoryMatch:
     """Simulates and updates the members some rounds, and simulates the posterior too.
 
@@ -95,9 +117,16 @@ def history_match(
             method that cannot iterate follows 4, 2, 1, and a match that began under MDA goes on so.
         seed: Decides the random draws.
         name: The ensembles are called `{name}-0`, `{name}-1` and so on.
-        workers: Threads that call `forward_model` at once; by default, one per core.
+        workers: The most runs at once; by default, one per core, or no limit with an executor.
+        executor: Makes the runs in place of threads: any `concurrent.futures.Executor`, or
+            submitit's. It is not shut down.
+        prepare: Is called in this process before each run, to write the member's files.
+        time_limit: The seconds after which a run is stopped and has crashed, from its start.
+        retries: How many more runs a member gets if it crashes.
+        enough: The share of the members that a round needs. Once they are in, it stops waiting
+            for runs that take far longer than theirs.
         progress: Whether to show bars; by default, on a terminal.
-        settings: More fields for each analysis, such as `groups` or `min_members`.
+        settings: The `Settings` of each analysis, such as `groups`, `hold_out` or `adapt`.
     """
     sets = session.observation_sets() if observations is None else _listed(observations)
     prior, forecasts, options = prior or {}, _listed(forecasts), options or {}
@@ -107,6 +136,18 @@ def history_match(
         raise ValueError(f"{shared.pop()} names both an observation set and a forecast")
     if unknown := options.keys() - {*prior, *sets, *forecasts}:
         raise ValueError(f"there are options for {unknown.pop()}: no such prior, set or forecast")
+    delivery = Delivery(session, sets, forecasts, options)
+    runs = Runs(
+        forward_model,
+        delivery,
+        executor=executor,
+        prepare=prepare,
+        workers=workers,
+        time_limit=time_limit,
+        retries=retries,
+        enough=enough,
+        progress=progress,
+    )
     Prior(session, prior, options).store(f"{name}-0")
 
     accepted = {
@@ -114,48 +155,53 @@ def history_match(
     }
     if weights is None and (first := accepted.get(f"{name}-1")):
         weights = first.json["settings"].get("mda", {}).get("weights")
-    rounds = _rounds(updates, weights)
-    check = partial(session.check, f"{name}-0", sets, f"{name}-1", method, seed=seed, **settings)
+    shared_settings = cast(AnalysisSettings, {"seed": seed, **settings})
+    rounds = _rounds(updates, weights, shared_settings)
+    check = partial(session.check, f"{name}-0", sets, f"{name}-1", method)
     try:
         check(**rounds[0])
     except ServiceError as refusal:
         if weights is not None or refusal.code != "invalid_option":
             raise
         # If anything but iterating is at fault, this is refused too.
-        rounds = _rounds(None, [2**left for left in reversed(range(len(rounds)))])
+        weights = [2**left for left in reversed(range(len(rounds)))]
+        rounds = _rounds(None, weights, shared_settings)
         check(**rounds[0])
-        log.info("%s follows an MDA schedule: %s", name, refusal.detail)
+        message = "%s cannot iterate, and follows MDA with the weights %s: %s"
+        log.warning(message, name, weights, refusal.detail)
 
-    workers = workers or os.cpu_count() or 1
-    runs = Runs(forward_model, session, sets, forecasts, options, workers, progress)
     ensembles, analyses = [f"{name}-0"], []
     for step, fields in enumerate(rounds):
         before, after = ensembles[-1], f"{name}-{step + 1}"
         if after not in accepted:
-            runs.make(before, step)
+            runs.make(before, step, last=False)
         # For a round that was done, this returns the first result, or refuses changed settings.
-        analysis = session.submit(before, sets, after, method, seed=seed, **fields, **settings)
+        analysis = session.submit(before, sets, after, method, **fields)
         analyses.append(session.wait(analysis, progress=progress))
         ensembles.append(after)
         for warning in analyses[-1].record.get("warnings", []):
             log.warning("%s: %s", after, warning)
         if stop_early and analyses[-1].another_round_pays is False:
             break
-    runs.make(ensembles[-1], len(analyses))
-    return HistoryMatch(session, ensembles, analyses)
+    runs.make(ensembles[-1], len(analyses), last=True)
+    return HistoryMatch(session, ensembles, analyses, session.diagnostics(analyses[-1]))
 
 
 def _listed(names: str | Sequence[str]) -> list[str]:
     return [names] if isinstance(names, str) else list(names)
 
 
-def _rounds(updates: int | None, weights: Sequence[float] | None) -> list[Json]:
-    """What each update's request says of its place among them."""
+def _rounds(
+    updates: int | None, weights: Sequence[float] | None, shared: AnalysisSettings
+) -> list[AnalysisSettings]:
+    """Each update's settings: the shared ones, and its place among the updates."""
+    if fixed := shared.keys() & {"iteration", "mda"}:
+        raise TypeError(f"history_match sets {fixed.pop()} itself; give updates or weights")
     count = len(weights) if weights is not None else _UPDATES if updates is None else updates
     if updates not in (None, count):
         raise ValueError(f"updates is {updates}, but the MDA schedule has {count}")
     if count < 1:
         raise ValueError("a history match needs at least one update")
     if weights is None:
-        return [{"iteration": done + 1} for done in range(count)]
-    return [{"mda": {"weights": weights, "step": done + 1}} for done in range(count)]
+        return [{**shared, "iteration": done + 1} for done in range(count)]
+    return [{**shared, "mda": {"weights": weights, "step": done + 1}} for done in range(count)]

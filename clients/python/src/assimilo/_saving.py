@@ -10,7 +10,12 @@ import requests
 from ._transport import Transport
 
 
-def save_all(transport: Transport, accept: str, targets: Mapping[str, Path]) -> None:
+def save_all(
+    transport: Transport,
+    accept: str,
+    targets: Mapping[str, Path],
+    query: Mapping[str, str] | None = None,
+) -> None:
     """Writes what each URL gives to its path. No file gets its name until all are whole."""
     drafts = {target: Path(f"{target}.part") for target in targets.values()}
     made: list[Path] = []
@@ -20,7 +25,7 @@ def save_all(transport: Transport, accept: str, targets: Mapping[str, Path]) -> 
                 raise IsADirectoryError(f"{target} is a directory")
             made += [above for above in reversed(target.parents) if not above.exists()]
             target.parent.mkdir(parents=True, exist_ok=True)
-            transport.fetch(at, accept, partial(_write, drafts[target]), {"form": "original"})
+            transport.fetch(at, accept, partial(_write, drafts[target]), query)
         for target, draft in drafts.items():
             draft.replace(target)
     except BaseException:

@@ -11,6 +11,7 @@ from tqdm.auto import tqdm
 from ._bodies import (
     CSV,
     NPY,
+    TAR,
     Body,
     Data,
     Table,
@@ -22,13 +23,14 @@ from ._bodies import (
     encode_run,
     media_type,
 )
+from ._diagnostics import Diagnostics
 from ._errors import AnalysisError, ServiceError, is_crash
 from ._files import File, expand, fill, is_file, is_pattern, references
 from ._records import Analysis, Ensemble, Json, Observations
 from ._saving import save_all
+from ._settings import AnalysisSettings, Method, Unpack
 from ._transport import Transport, log, path
-
-Method = str | Mapping[str, Any]
+from ._wells import Cells, Wells, well_table
 
 
 class Session:
@@ -91,6 +93,10 @@ class Session:
         """Deletes the session and everything in it."""
         self._transport.call("DELETE", self._at())
 
+    def export(self, file: File) -> None:
+        """Writes the whole session to one tar file, which `Client.import_session` reads."""
+        save_all(self._transport, TAR, {self._at("archive"): Path(file)})
+
     def set_grid(self, group: str, file: File, **options: Any) -> None:
         """Gives a group the shape, mask and place of an EGRID or IRAP file, or creates it so."""
         self._upload(self._at("groups", group, "grid"), file, options)
@@ -135,13 +141,17 @@ class Session:
         keys: Sequence[str] | None = None,
         locations: ArrayLike | None = None,
         relations: str | Sequence[str] | None = None,
-        wells: Table | File | None = None,
+        wells: Wells | None = None,
+        grid: str | None = None,
         **options: Any,
     ) -> None:
         """Creates an observation set from its values, or from a table or file that says it all.
 
-        `relations` are "equal", "at_most" or "at_least", for all values or for each. `wells` is a
-        table of `well`, `x` and `y`, which gives the observations their locations.
+        `relations` are "equal", "at_most" or "at_least", for all values or for each.
+
+        `wells` gives the observations their locations. It is a deck, a summary, a dict of each
+        well's (i, j) from 1, or a table of `well` with `x` and `y` or with `i` and `j`. If the
+        groups have different grids, `grid` names the group whose cells are meant.
 
         More `options` here: `relative_error`, `min_error`, `correlation_range` and
         `correlation_model`.
@@ -161,8 +171,9 @@ class Session:
         named = references(Path(values)) if is_file(values) else {}
         others = {name: encode(file) for name, file in named.items()}
         if wells is not None:
-            options["wells"] = "the-wells" + (Path(wells).suffix if is_file(wells) else ".csv")
-            others[options["wells"]] = encode(wells)
+            ending, table = well_table(wells, Cells(self._transport, self._at("groups"), grid))
+            options["wells"] = f"the-wells{ending}"
+            others[options["wells"]] = table
         if others:
             ending = ".csv" if body.media_type == CSV else ".json"
             first = Path(values).name if is_file(values) else f"observations{ending}"
@@ -263,7 +274,7 @@ class Session:
             members = self.ensemble(ensemble).members if member is None else [member]
             targets = {each: fill(file, each) for each in members}
         sources = {self._array_at(ensemble, "parameters", group, m): t for m, t in targets.items()}
-        save_all(self._transport, media_type(file), sources)
+        save_all(self._transport, media_type(file), sources, {"form": "original"})
 
     def ensemble(self, name: str) -> Ensemble:
         """An ensemble's members, and what has been sent for them."""
@@ -284,7 +295,7 @@ class Session:
         observations: str | Sequence[str],
         posterior: str,
         method: Method = "enif",
-        **settings: Any,
+        **settings: Unpack[AnalysisSettings],
     ) -> Analysis:
         """Queues an analysis. `settings` are the request's other fields, such as `iteration`."""
         body = _request(prior, observations, posterior, method, settings)
@@ -296,7 +307,7 @@ class Session:
         observations: str | Sequence[str],
         posterior: str,
         method: Method = "enif",
-        **settings: Any,
+        **settings: Unpack[AnalysisSettings],
     ) -> None:
         """Raises what `submit` would, but needs no responses and starts nothing."""
         body = _request(prior, observations, posterior, method, settings)
@@ -324,7 +335,7 @@ class Session:
         method: Method = "enif",
         *,
         progress: bool | None = None,
-        **settings: Any,
+        **settings: Unpack[AnalysisSettings],
     ) -> Analysis:
         """`submit`, then `wait`."""
         analysis = self.submit(prior, observations, posterior, method, **settings)
@@ -340,9 +351,41 @@ class Session:
         paths = [self._at("analyses", a["id"]) for a in self._transport.items(self._at("analyses"))]
         return [Analysis._of(self._transport.call("GET", at)) for at in paths]
 
+    def diagnostics(self, analysis: Analysis) -> Diagnostics:
+        """Whether an update can be trusted. The fit after it needs the posterior's responses."""
+        at = self._at("analyses", analysis.id, "diagnostics")
+        return Diagnostics(self._transport.call("GET", at))
+
+    def save_report(self, analysis: Analysis, file: File) -> None:
+        """Writes an analysis's report: one HTML page that needs no other file."""
+        at = self._at("analyses", analysis.id, "report")
+        save_all(self._transport, "text/html", {at: Path(file)})
+
+    def contributions(
+        self,
+        analysis: Analysis,
+        group: str,
+        *,
+        key: str | None = None,
+        observations: str | None = None,
+        row: int | None = None,
+    ) -> NDArray[Any]:
+        """The change of a group's mean in each active cell that is due to some of the data.
+
+        `key` is a series or one observation, `observations` a set, and `row` a row of it. With
+        none of them, it is the whole change.
+        """
+        at = self._at("analyses", analysis.id, "contributions", group)
+        query = {"key": key, "set": observations, "row": row}
+        return self._transport.fetch(at, NPY, decode_array, query).ravel()
+
 
 def _request(
-    prior: str, observations: str | Sequence[str], posterior: str, method: Method, settings: Json
+    prior: str,
+    observations: str | Sequence[str],
+    posterior: str,
+    method: Method,
+    settings: AnalysisSettings,
 ) -> Body:
     body: Json = {
         "prior": prior,
@@ -350,7 +393,7 @@ def _request(
         "posterior": posterior,
         "method": {"name": method} if isinstance(method, str) else dict(method),
     }
-    return encode_json(body | settings)
+    return encode_json(body | dict(settings))
 
 
 def _listed(option: Any) -> Any:

@@ -1,17 +1,19 @@
 """HTTP with retries. Every request of the service is safe to send again."""
 
 import logging
+import os
 import random
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
-from urllib.parse import quote, urlsplit
+from urllib.parse import quote
 
 import requests
 import urllib3
 
 from ._bodies import Body
+from ._connection import Connection, is_refused_tls
 from ._errors import ServiceError, UnreachableError
 from ._records import Json
 
@@ -27,6 +29,8 @@ _BROKEN = (
     urllib3.exceptions.HTTPError,
 )
 _CONNECT_SECONDS, _SILENCE_SECONDS = 30, 3600
+# A body up to this size fits in a socket's buffer, so sending it never waits.
+_BUFFERED_BYTES = 1 << 14
 
 
 def path(*parts: object) -> str:
@@ -34,7 +38,11 @@ def path(*parts: object) -> str:
 
 
 def _json(reply: requests.Response) -> Json:
-    return dict(reply.json()) if reply.content else {}
+    try:
+        return dict(reply.json()) if reply.content else {}
+    except (ValueError, TypeError):
+        detail = f"what answers at {reply.url} is not the service: {reply.text[:100]!r}"
+        raise ServiceError(reply.status_code, "http", detail) from None
 
 
 def _refusal(reply: requests.Response) -> ServiceError:
@@ -50,13 +58,14 @@ class Transport:
         self.url, self._token, self._patience = url.rstrip("/"), token, patience
         self._local = threading.local()
 
-    def _http(self) -> requests.Session:
-        """This thread's connections: a requests.Session is not for sharing."""
-        if not hasattr(self._local, "http"):
-            self._local.http = requests.Session()
-            loopback = urlsplit(self.url).hostname in ("127.0.0.1", "::1", "localhost")
-            self._local.http.trust_env = not loopback
-        http: requests.Session = self._local.http
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Transport, (self.url, self._token, self._patience)
+
+    def _http(self) -> Connection:
+        """This thread's own: neither other threads nor forked processes can share one."""
+        if getattr(self._local, "process", None) != os.getpid():
+            self._local.process, self._local.http = os.getpid(), Connection(self.url, self._token)
+        http: Connection = self._local.http
         return http
 
     def call(
@@ -92,8 +101,9 @@ class Transport:
         headers = {"Accept": accept, "Accept-Encoding": "identity"}
         if body is not None:
             headers["Content-Type"] = body.media_type
-        if self._token:
-            headers["Authorization"] = f"Bearer {self._token}"
+        # requests gives each write the time of connecting, and a slow upload needs far more.
+        is_large = body is not None and body.size > _BUFFERED_BYTES
+        timeout = (_SILENCE_SECONDS if is_large else _CONNECT_SECONDS, _SILENCE_SECONDS)
         deadline, pause = None, 0.1
         while True:
             failure: Exception
@@ -106,18 +116,21 @@ class Transport:
                     params=query,
                     headers=headers,
                     stream=True,
-                    timeout=(_CONNECT_SECONDS, _SILENCE_SECONDS),
+                    timeout=timeout,
                 ) as reply:
-                    if reply.ok:
+                    if 200 <= reply.status_code < 300:
                         return read(reply)
                     failure = _refusal(reply)
                     if reply.status_code not in _BUSY:
                         raise failure
                     retry_after = reply.headers.get("Retry-After", "")
                     asked = float(retry_after) if retry_after.isdigit() else 0.0
-            except requests.exceptions.SSLError as error:
-                raise UnreachableError(f"no secure connection to {self.url}: {error}") from error
+            except requests.TooManyRedirects as error:
+                raise UnreachableError(f"{self.url} redirects without end") from error
             except _BROKEN as error:
+                if is_refused_tls(error):
+                    cause = f"no secure connection to {self.url}: {error}"
+                    raise UnreachableError(cause) from error
                 failure = UnreachableError(f"no answer from {self.url}; is the service running?")
                 failure.__cause__ = error
             if deadline is None:
