@@ -9,8 +9,10 @@ WORKDIR /src
 # each test, bench and example that the manifest names, so those entries go.
 COPY Cargo.toml Cargo.lock ./
 COPY crates/analysis/Cargo.toml crates/analysis/
+COPY crates/formats/Cargo.toml crates/formats/
 COPY crates/model/Cargo.toml crates/model/
 COPY crates/numeric/Cargo.toml crates/numeric/
+COPY crates/store/Cargo.toml crates/store/
 COPY crates/support/Cargo.toml crates/support/
 COPY crates/waterflood/Cargo.toml crates/waterflood/
 RUN sed -E -i '/^\[\[(test|bench|example)\]\]/,/^$/d' Cargo.toml crates/*/Cargo.toml \

@@ -15,12 +15,10 @@ mod api;
 #[doc(hidden)]
 pub mod cli;
 #[cfg(feature = "service")]
-mod formats;
-#[cfg(feature = "service")]
 mod jobs;
 #[cfg(feature = "service")]
 mod report;
-#[cfg(feature = "service")]
-mod store;
 
+#[cfg(feature = "service")]
+use {assimilo_formats as formats, assimilo_store as store};
 pub use {ndarray, sprs};

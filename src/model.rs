@@ -5,4 +5,4 @@ pub use assimilo_model::{
     RowSource, Sparse, Vector,
 };
 #[cfg(feature = "service")]
-pub(crate) use assimilo_model::{Forecast, Parcel, Round, Shelf, Shelved, fail, sparse};
+pub(crate) use assimilo_model::{Forecast, Round, fail, sparse};

@@ -1,0 +1,158 @@
+//! The columns that together say what a row is of: a key, or a vector with its well, cell or
+//! region, or a property at a depth in a well, or a point on the map.
+
+use super::header::{Header, Role};
+use super::rows::{Row, Table};
+use crate::choice::among;
+use assimilo_model::Result;
+
+pub(super) const WELL: &str = "well wellname wellid wgname";
+
+/// What map coordinates are called, besides x, y and z.
+pub(super) const AXES: [&str; 3] = [
+    "east easting utmx xutm xutme utme xcoord xcoordinate",
+    "north northing utmy yutm yutmn utmn ycoord ycoordinate",
+    "tvd tvdss ztvdss tvdmsl trueverticaldepth",
+];
+
+/// What a formation tester measures.
+const IN_A_WELL: &str = "PRESSURE SGAS SOIL SWAT";
+
+#[derive(Clone, Default)]
+pub(super) struct Naming {
+    /// A column that holds whole keys, or perhaps only vectors.
+    pub key: Option<usize>,
+    vector: Option<usize>,
+    pub well: Option<usize>,
+    local_grid: Option<usize>,
+    number: Option<usize>,
+    cell: Option<[usize; 3]>,
+    /// The measured depth, then the vertical.
+    depths: Vec<usize>,
+    point: Option<[usize; 2]>,
+}
+
+/// A length as a key has it: to the centimetre, if it is in metres.
+pub(crate) fn length(number: f64) -> f64 {
+    (100.0 * number).round() / 100.0 + 0.0
+}
+
+/// Whether a name is one of a summary's, such as `WOPR`.
+fn is_mnemonic(name: &str) -> bool {
+    (3..=8).contains(&name.len())
+        && name.starts_with(['A', 'B', 'C', 'F', 'G', 'L', 'R', 'S', 'W'])
+        && name.bytes().all(|c| c.is_ascii_uppercase() || c.is_ascii_digit() || c == b'_')
+        && !among(IN_A_WELL, name)
+}
+
+impl Naming {
+    pub fn keyed(key: Option<usize>) -> Self {
+        Self { key, ..Self::default() }
+    }
+
+    /// Gives roles to the columns that it uses. Their names have a meaning only beside a value or a
+    /// well: in a wide table, `depth` is a series like any other.
+    pub fn take(header: &mut Header) -> Self {
+        let mut own = Self::keyed(header.column(Role::Key));
+        own.well = header.claim(WELL, Role::Part);
+        let vectors = "keyword variable quantity property mnemonic";
+        let named = own.key.or(own.well).or(header.find(vectors)).is_some();
+        if !header.has(Role::Value) && (named || !header.has_times()) && header.roles.len() > 1 {
+            header.claim("obs", Role::Value);
+        }
+        if !header.has(Role::Value) && own.well.is_none() {
+            return own;
+        }
+        let axes = [0, 1, 2].map(|axis| {
+            let role = Role::Axis(axis);
+            if header.has(role) { None } else { header.claim(AXES[axis], role) }
+        });
+        if own.key.is_none() && header.has(Role::Value) {
+            own.vector = header.claim(vectors, Role::Part);
+        }
+        let mut claim = |names| header.claim(names, Role::Part);
+        own.well = own.well.or_else(|| claim("group groupname"));
+        own.local_grid = claim("lgr lgrname");
+        own.number = claim("number num nums region segment");
+        if let [Some(i), Some(j), Some(k)] = ["i", "j", "k"].map(&mut claim) {
+            own.cell = Some([i, j, k]);
+        }
+        own.depths.extend(claim("md measureddepth mdmsl mdrkb depth").into_iter().chain(axes[2]));
+        while claim("zone layer formation region nx ny").is_some() {}
+        if let (false, [Some(x), Some(y), _]) = (named, axes) {
+            own.point = Some([x, y]);
+        }
+        own
+    }
+
+    /// Whether each row says what it is of, in a table with one column of values.
+    pub fn names_rows(&self, header: &Header) -> bool {
+        self.key.or(self.vector).is_some()
+            || self.point.is_some()
+            || self.well.is_some() && header.has_times()
+    }
+
+    /// The column to point at when a name is at fault.
+    pub fn column(&self) -> usize {
+        self.key.or(self.vector).or(self.well).unwrap_or(0)
+    }
+
+    /// Of a table of wells' columns, those that are measurements. An RFT table has many others.
+    pub fn measured(&self, header: &Header, mut columns: Vec<usize>) -> Vec<usize> {
+        let tested = |&column: &usize| among(IN_A_WELL, &title(header, column).to_uppercase());
+        if !self.depths.is_empty() && columns.iter().any(tested) {
+            columns.retain(tested);
+        }
+        columns
+    }
+
+    /// A row's name, with the vector from a column's `title` if there is one. A point in a well has
+    /// a name for each kind of depth.
+    pub fn names(&self, table: &mut Table, row: &Row, title: Option<&str>) -> Result<Vec<String>> {
+        let mut length_in = |column| table.number(row, column).map(length);
+        if let Some([x, y]) = self.point {
+            return Ok(vec![format!("OBS:{},{}", length_in(x)?, length_in(y)?)]);
+        }
+        let text = |column: Option<usize>| column.map_or("", |column| row.text(column));
+        let (vector, well) = (title.unwrap_or(text(self.key.or(self.vector))), text(self.well));
+        let has_well =
+            vector.strip_suffix(well).is_some_and(|rest| rest.len() >= 4) && !well.is_empty();
+        let is_vector = is_mnemonic(vector) || among(IN_A_WELL, vector);
+        let is_whole = vector.contains([':', '@']) || vector.is_empty() && self.vector.is_some();
+        if is_whole || self.key.is_some() && (has_well || !is_vector) {
+            return Ok(vec![vector.to_owned()]);
+        }
+        let joined = |parts: &[&str]| {
+            Vec::from_iter(parts.iter().copied().filter(|part| !part.is_empty())).join(":")
+        };
+        if is_mnemonic(vector) {
+            let whole = |column| text(column).trim_end_matches(".0");
+            let cell = self.cell.map(|cell| cell.map(|column| whole(Some(column))));
+            let cell = cell.filter(|cell| !cell.contains(&"")).map(|cell| cell.join(","));
+            let (at, grid) = (cell.as_deref().unwrap_or(whole(self.number)), text(self.local_grid));
+            return Ok(vec![match vector.as_bytes() {
+                [b'F', ..] if ["", "FIELD"].contains(&&*well.to_uppercase()) => vector.to_owned(),
+                [b'A' | b'B' | b'R', ..] if !at.is_empty() => joined(&[vector, at]),
+                [b'C' | b'S', ..] => joined(&[vector, well, at]),
+                [b'L', b'W', ..] => joined(&[vector, grid, well]),
+                [b'L', ..] => joined(&[vector, grid, well, at]),
+                _ => joined(&[vector, well]),
+            }]);
+        }
+        let mut names = Vec::new();
+        for &column in &self.depths {
+            let depth = length_in(column)?;
+            names.extend((!depth.is_nan()).then(|| joined(&[vector, well, &depth.to_string()])));
+        }
+        if names.is_empty() {
+            names.push(joined(&[vector, well]));
+        }
+        Ok(names)
+    }
+}
+
+/// A column's name without its unit.
+pub(super) fn title(header: &Header, column: usize) -> &str {
+    let text = header.row.text(column);
+    text.split_once(['(', '[']).map_or(text, |(name, _)| name.trim_end())
+}
