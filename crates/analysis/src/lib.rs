@@ -6,6 +6,7 @@
 
 #[doc(hidden)]
 pub mod diagnostics;
+mod engine;
 mod forecast;
 mod iteration;
 mod mix;
@@ -18,6 +19,9 @@ mod shared;
 mod update;
 mod write;
 
+#[doc(hidden)]
+pub use engine::LinearModel;
+pub use engine::{Learner, OperatorOptions, Route};
 pub use forecast::condition_forecasts;
 pub use problem::Problem;
 pub use record::{
@@ -26,9 +30,6 @@ pub use record::{
 };
 pub use run::{Outcome, Posterior, check, run, update};
 pub use settings::{GroupSettings, MissingRule, Role, Settings};
-#[doc(hidden)]
-pub use shared::linear::LinearModel;
-pub use shared::linear::{Learner, OperatorOptions, Route};
 pub use shared::monitor::{Monitor, Unwatched};
 pub use shared::transform::{Bounds, Transform};
 pub use update::{Method, enif, enkf, model_based, parametric, transport_map};

@@ -8,8 +8,8 @@
 use assimilo_model::{Fitted, Mda, Result, Vector, fail};
 use ndarray::{Array2, Axis};
 
+use crate::engine::Turn;
 use crate::shared::data::Data;
-use crate::shared::linear::Turn;
 use crate::shared::step::{Step, Update};
 use crate::update::Method;
 

@@ -4,6 +4,7 @@ use assimilo_model::{Array, Fitted, Relation, Result, fail};
 use assimilo_numeric::permutation;
 use ndarray::Array2;
 
+use crate::engine;
 use crate::iteration::{self, History, Verdict, scales};
 use crate::mix;
 use crate::prepare::screen::{self, Survivors};
@@ -12,7 +13,6 @@ use crate::problem::Problem;
 use crate::record::{GroupRecord, MethodRecord, Record};
 use crate::settings::{Role, Settings};
 use crate::shared::field::Field;
-use crate::shared::linear;
 use crate::shared::monitor::{Monitor, Phase, Unwatched};
 use crate::shared::step::{RowUpdate, Size, Step};
 use crate::update::Method;
@@ -64,7 +64,7 @@ pub fn check(problem: &Problem, settings: &Settings) -> Result<u64> {
     };
     // Taking turns holds the members and their increments, and learns an H.
     let turns = mix::takes_turns(&methods)
-        .then(|| linear::memory(size, 0) + 16 * (size.parameters * size.members) as u64);
+        .then(|| engine::memory(size, 0) + 16 * (size.parameters * size.members) as u64);
     Ok(methods.into_iter().map(memory).chain(turns).fold(shared, u64::saturating_add))
 }
 

@@ -8,9 +8,9 @@ use super::map::Canvas;
 use super::packed::Packed;
 use super::ties::{self, Sample};
 use super::{Findings, Map, Scalar, SetFindings, Well, series};
+use crate::engine::LinearModel;
 use crate::problem::Problem;
 use crate::run::Outcome;
-use crate::shared::linear::LinearModel;
 use crate::write::{CellChange, RowSink};
 
 /// The pixels of all maps together, and the groups that share them.

@@ -8,8 +8,8 @@ use ndarray::{Array2, Axis, s};
 
 use super::Sampled;
 use super::table::Table;
-use crate::shared::linear::Pyramid;
 use crate::shared::monitor::Phase;
+use crate::shared::pyramid::Pyramid;
 use crate::shared::tiled::{BLOCK, Blocks, Tiled, tiles};
 
 pub(super) fn are_in(table: &Table) -> bool {

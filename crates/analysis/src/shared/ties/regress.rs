@@ -6,7 +6,7 @@ use rayon::prelude::*;
 
 use super::choose::Parent;
 use super::{EXACT, Parents, Sites, Tie};
-use crate::shared::linear::LAYER_AXIS;
+use crate::shared::pyramid::LAYER_AXIS;
 
 /// No coefficient is moved by more standard errors than this, so one that truly differs stays.
 const MOST_ERRORS: f64 = 3.0;

@@ -16,9 +16,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use utoipa::ToSchema;
 
+use crate::engine::{self, Choices, LinearModel, OperatorOptions, Route};
 use crate::shared::field::Sample;
-use crate::shared::linear::{self, Choices, LinearModel, OperatorOptions, Pyramid, Route};
 use crate::shared::order::{Pattern, nearest_graph};
+use crate::shared::pyramid::Pyramid;
 use crate::shared::round::{Iterated, Round};
 use crate::shared::step::{Algorithm, Size, Step, Update};
 
@@ -190,7 +191,7 @@ impl Algorithm for Enif {
     }
 
     fn memory(&self, size: Size) -> u64 {
-        linear::memory(size, self.prior.most_parents())
+        engine::memory(size, self.prior.most_parents())
     }
 
     fn perturbs(&self) -> bool {
@@ -198,17 +199,17 @@ impl Algorithm for Enif {
     }
 
     fn update<'a>(&self, step: &'a Step<'a>) -> Result<Update<'a>> {
-        linear::update(step, self.choices(), &mut |_, sample, pyramid| {
+        engine::update(step, self.choices(), &mut |_, sample, pyramid| {
             self.prior.fit(step, sample, pyramid)
         })
     }
 
     fn iteration_memory(&self, size: Size) -> Result<u64> {
-        Ok(linear::iteration_memory(size, self.prior.most_parents()))
+        Ok(engine::iteration_memory(size, self.prior.most_parents()))
     }
 
     fn iterate<'a>(&self, step: &'a Step<'a>, round: &mut Round<'a>) -> Result<Iterated<'a>> {
-        linear::iterate(step, round, self.choices(), &mut |_, sample, pyramid| {
+        engine::iterate(step, round, self.choices(), &mut |_, sample, pyramid| {
             self.prior.fit(step, sample, pyramid)
         })
     }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::neighbourhood::MAX_NEIGHBOURS;
-use crate::shared::linear::OperatorOptions;
+use crate::engine::OperatorOptions;
 
 /// The options of `model_based`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]

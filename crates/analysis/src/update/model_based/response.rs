@@ -2,7 +2,7 @@
 
 use assimilo_model::{Sparse, sparse};
 
-use crate::shared::linear::Sensitivity;
+use crate::engine::Sensitivity;
 
 /// The operator, known or learned, on the sites, plus a factor of the covariance of what it leaves
 /// unexplained on the latent variables.

@@ -21,9 +21,10 @@ use self::likelihood::Members;
 pub use self::options::{CellVariance, CovarianceModel, Parametric, SpdeBasis};
 use self::scoring::Estimate;
 use self::space::Space;
+use crate::engine::{self, Choices};
 use crate::shared::field::{Field, Sample};
-use crate::shared::linear::{self, Choices, Pyramid};
 use crate::shared::monitor::Phase;
+use crate::shared::pyramid::Pyramid;
 use crate::shared::scale::pooled_scales;
 use crate::shared::step::{Algorithm, Size, Step, Update};
 
@@ -69,7 +70,7 @@ impl Algorithm for Parametric {
             }
             _ => 1 << 26,
         };
-        linear::memory(size, self.parents) + exact
+        engine::memory(size, self.parents) + exact
     }
 
     fn perturbs(&self) -> bool {
@@ -88,7 +89,7 @@ impl Algorithm for Parametric {
                 .map_err(|error| error.within(format!("group {name}")))
         };
         let choices = Choices { method: NAME, operator: &self.operator, route: self.solver };
-        let mut update = linear::update(step, choices, &mut fit_prior)?;
+        let mut update = engine::update(step, choices, &mut fit_prior)?;
         update.fitted.vectors.extend(kept.vectors);
         update.warnings.extend(warnings);
         Ok(update)

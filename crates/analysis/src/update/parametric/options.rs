@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::correlation::SMOOTHNESS;
-use crate::shared::linear::{OperatorOptions, Route};
+use crate::engine::{OperatorOptions, Route};
 
 const MAX_PARENTS: usize = 200;
 

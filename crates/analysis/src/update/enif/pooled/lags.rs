@@ -12,9 +12,9 @@ use serde_json::Value;
 use super::windows::{Blocks, ENTRIES, Sums, Window};
 use super::{Classes, Pool};
 use crate::shared::folds::{self, FOLDS};
-use crate::shared::linear::LAYER_AXIS;
 use crate::shared::monitor::Phase;
 use crate::shared::order::{Level, Pattern, Walls, indices};
+use crate::shared::pyramid::LAYER_AXIS;
 use crate::update::enif::local::Local;
 
 type Index = [i32; MAX_AXES];

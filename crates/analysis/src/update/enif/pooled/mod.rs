@@ -28,8 +28,8 @@ use self::regress::Scratch;
 use self::variogram::Variogram;
 use super::local::Local;
 use crate::shared::field::{Sample, has_geometry};
-use crate::shared::linear::Pyramid;
 use crate::shared::order::Regressions;
+use crate::shared::pyramid::Pyramid;
 use crate::shared::step::Step;
 
 /// The most parents that a client may ask for.

@@ -7,9 +7,9 @@ use serde_json::{Value, json};
 
 use crate::shared::field::Sample;
 use crate::shared::folds::{self, FOLDS, MIN_MEMBERS};
-use crate::shared::linear::Pyramid;
 use crate::shared::monitor::Phase;
 use crate::shared::order::spread;
+use crate::shared::pyramid::Pyramid;
 
 const WEIGHTS: [f64; 6] = [1.0, 0.9, 0.75, 0.5, 0.25, 0.0];
 

@@ -5,8 +5,8 @@ use assimilo_model::{Grid, MAX_AXES};
 use serde_json::{Value, json};
 
 use crate::shared::folds::FOLDS;
-use crate::shared::linear::LAYER_AXIS;
 use crate::shared::order::{Level, indices};
+use crate::shared::pyramid::LAYER_AXIS;
 
 type Index = [i32; MAX_AXES];
 

@@ -1,0 +1,48 @@
+//! Many observations of a few components, as one observation of each.
+//!
+//! If the data are W c plus errors of covariance N, all that they say of c is in the weighted
+//! least-squares estimate A^-1 W^T N^-1 D, whose errors have the covariance A^-1 = (W^T N^-1 W)^-1.
+
+use assimilo_model::{Result, Sparse, fail, sparse};
+use assimilo_numeric::dense::{self, Cholesky};
+use ndarray::{Array2, ArrayView2, Axis};
+use rayon::prelude::*;
+
+use crate::engine::scale::errors::Errors;
+use crate::engine::sensitivity::jacobian::times;
+
+/// Columns of W that are dense at a time.
+const BLOCK: usize = 64;
+
+pub(crate) struct Reduced {
+    pub covariance: Array2<f64>,
+    pub innovations: Array2<f64>,
+}
+
+impl Reduced {
+    /// The `mixing` W must have independent columns.
+    pub fn new(mixing: &Sparse, errors: &Errors, innovations: ArrayView2<f64>) -> Result<Self> {
+        let (inverse, transposed) = (errors.inverse()?, mixing.transpose_view().to_csr());
+        let weighed = |mut columns: Array2<f64>| {
+            inverse.apply(columns.view_mut());
+            times(&transposed, columns.view())
+        };
+        let mut information = Array2::zeros((mixing.cols(), mixing.cols()));
+        let blocks = information.axis_chunks_iter_mut(Axis(1), BLOCK).into_par_iter();
+        blocks.enumerate().for_each(|(at, mut out)| {
+            let mut columns = Array2::zeros((mixing.rows(), out.ncols()));
+            for column in 0..out.ncols() {
+                let entries = sparse::row(&transposed, at * BLOCK + column);
+                entries.for_each(|(row, entry)| columns[[row, column]] = entry);
+            }
+            out.assign(&weighed(columns));
+        });
+        let Some(factor) = Cholesky::new(information.view()) else {
+            fail!(Numerical, "the observations' errors differ too much in size to be combined");
+        };
+        let mut innovations = weighed(innovations.to_owned());
+        factor.solve(innovations.view_mut());
+        let root = factor.inverse_factor();
+        Ok(Self { covariance: dense::tall_product(root.t(), root.view()), innovations })
+    }
+}
