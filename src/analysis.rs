@@ -18,9 +18,9 @@
 
 pub use assimilo_analysis::{
     Bounds, CellChange, DropReason, DroppedMember, DroppedObservation, GroupRecord, GroupSettings,
-    IterationRecord, Learner, Method, MethodRecord, MissingRule, Monitor, OperatorOptions, Outcome,
-    Posterior, Problem, Record, Role, Route, RowSink, Settings, Transform, Unwatched, check,
-    condition_forecasts, run, update,
+    HoldOut, IterationRecord, Learner, Method, MethodRecord, MissingRule, Monitor, OperatorOptions,
+    Outcome, Posterior, Problem, Record, Role, Route, RowSink, Settings, Transform, Unwatched,
+    check, condition_forecasts, run, update,
 };
 #[cfg(feature = "service")]
 pub(crate) use assimilo_analysis::{LinearModel, diagnostics};

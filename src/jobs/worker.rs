@@ -144,7 +144,7 @@ fn compute(
     let mut recorder = Recorder::new(&problem, &mut sink);
     let outcome = analysis::run(&problem, &request.settings, &mut recorder, watch)?;
     watch.progress("diagnose", 0.0);
-    let findings = recorder.finish(&outcome)?;
+    let findings = recorder.finish(&outcome, &request.settings)?;
     let summary = serde_json::json!(findings.prior_summary(&outcome.record)).to_string();
     watch.progress("store the results", 0.0);
     // The members go first: any earlier sync would have to wait for them anyway.

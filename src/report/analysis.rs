@@ -4,9 +4,11 @@ use maud::{Markup, html};
 
 use super::overview::{Job, progress};
 use super::text::{clipped, counted, number, optional, percent};
-use super::{Link, data, fields, forecasts, page, rounds, table};
-use crate::analysis::Record;
-use crate::analysis::diagnostics::{Diagnostics, Findings, ForecastSummary};
+use super::{Link, data, fields, forecasts, hindcast, influence, page, rounds, table};
+use crate::analysis::diagnostics::{
+    Diagnostics, Findings, ForecastSummary, Influence, UpdateScale,
+};
+use crate::analysis::{DropReason, Record};
 use crate::store::{PhaseCost, Request};
 
 /// All that a report shows.
@@ -19,6 +21,7 @@ pub(crate) struct Report<'a> {
     pub findings: &'a Findings,
     pub numbers: &'a Diagnostics,
     pub forecasts: &'a [ForecastSummary],
+    pub influence: Option<&'a Influence>,
     pub baseline: &'a Baseline,
     /// Where the numbers are as JSON.
     pub json: String,
@@ -37,6 +40,7 @@ pub(crate) fn analysis_page(report: &Report) -> String {
     let ties = findings.ties();
     let sections = [
         ("rounds", "Rounds", rounds::section(numbers)),
+        ("hindcast", "Hindcast", hindcast::section(findings, record, numbers)),
         ("forecasts", "Forecasts", forecasts::section(report.forecasts)),
         ("parameters", "Parameters", Some(parameters(report))),
         (
@@ -45,7 +49,8 @@ pub(crate) fn analysis_page(report: &Report) -> String {
             (!findings.scalars.is_empty()).then(|| fields::scalars(findings)),
         ),
         ("ties", "Ties", (!ties.is_empty()).then(|| fields::ties(&ties))),
-        ("responses", "Responses and observations", Some(data::series(findings, record))),
+        ("responses", "Responses and observations", data::series(findings, record)),
+        ("influence", "What moved why", report.influence.map(influence::section)),
         ("misfit", "Misfit", Some(data::misfits(numbers, &baseline.innovations))),
         ("dropped", "Left out", Some(data::left_out(record))),
         ("settings", "Settings and cost", Some(settings(report))),
@@ -54,7 +59,7 @@ pub(crate) fn analysis_page(report: &Report) -> String {
         || sections.iter().filter_map(|(id, title, body)| Some((id, title, body.as_ref()?)));
     let body = html! {
         (heading(job))
-        (verdict(numbers, &job.posterior))
+        (verdict(numbers, record, &job.posterior))
         (figures(report))
         nav .contents aria-label="Contents" {
             @for (id, title, _) in sections() { a href={ "#" (id) } { (title) } }
@@ -89,11 +94,18 @@ fn heading(job: &Job) -> Markup {
     }
 }
 
-fn verdict(numbers: &Diagnostics, posterior: &str) -> Markup {
+fn dropped_as(record: &Record, reason: DropReason) -> usize {
+    record.dropped_observations.iter().filter(|dropped| dropped.reason == reason).count()
+}
+
+fn verdict(numbers: &Diagnostics, record: &Record, posterior: &str) -> Markup {
+    let outliers = dropped_as(record, DropReason::Outlier);
+    let unfinished = numbers.iteration.as_ref().is_some_and(|outlook| outlook.another_round_pays);
     let (warnings, untested) = (&numbers.warnings, numbers.posterior.is_none());
     html! {
         section #verdict .verdict.warned[!warnings.is_empty()].open[warnings.is_empty() && untested] {
             h2 { @match (warnings.len(), untested) {
+                (0, false) if unfinished => "The update looks sound so far",
                 (0, false) => "The update looks sound",
                 (0, true) => "No warnings so far",
                 (count, _) => { "Check before you rely on this update: " (counted(count, "warning")) }
@@ -104,26 +116,39 @@ fn verdict(numbers: &Diagnostics, posterior: &str) -> Markup {
             @if untested {
                 p { "Whether the fit improved is not known yet. Send the responses of " bdi { (posterior) } ", and open this page again." }
             } @else if warnings.is_empty() {
-                p { "The prior covers the data, the members keep their spread, and the fit shows no sign of trouble." }
+                p {
+                    @if outliers == 0 { "The prior covers the data, the" } @else {
+                        "But for " a href="#dropped" { (counted(outliers, "outlier")) } ", the data are used. The"
+                    }
+                    " members keep their spread, and the fit shows no sign of trouble."
+                    @if unfinished { " The match is not finished: another round is likely to pay." }
+                }
             }
         }
     }
 }
 
 fn figures(&Report { numbers, record, baseline, .. }: &Report) -> Markup {
-    let first = numbers.rounds.first().filter(|_| baseline.first_prior.is_some());
+    let held_out = dropped_as(record, DropReason::HeldOut);
+    let (earlier, own) = numbers
+        .rounds
+        .split_at(numbers.rounds.len() - 1 - usize::from(numbers.posterior.is_some()));
+    let own: Vec<_> = own.iter().map(|round| optional(round.median_misfit)).collect();
     let of = |used: usize, dropped: usize| format!("{used} of {}", used + dropped);
     html! {
         dl .figures {
             div {
-                dt { "Misfit (the truth has about 1)" }
-                dd { @if let Some(first) = first { (optional(first.misfit)) " … " } (optional(numbers.prior.misfit)) @if let Some(after) = numbers.posterior { " → " (optional(after.misfit)) } }
+                dt { "The median member's misfit (the truth has about 1)" }
+                dd { @if let Some(first) = earlier.first() { (optional(first.median_misfit)) " … " } (own.join(" → ")) }
             }
             @if let Some(outlook) = &numbers.iteration {
                 div { dt { "Another round" } dd { @if outlook.another_round_pays { "Likely to pay" } @else { "Unlikely to pay" } } }
             }
             div { dt { "Data in the prior's 95%" } dd { (percent(baseline.coverage)) } }
-            div { dt { "Observations used" } dd { (of(record.observations_used, record.dropped_observations.len())) } }
+            div { dt { "Observations used" } dd { (of(record.observations_used, record.dropped_observations.len() - held_out)) } }
+            @if let Some(hindcast) = &numbers.hindcast {
+                div { dt { "Held-out data within P10 to P90" } dd { (percent(Some(hindcast.covers))) } }
+            }
             div { dt { "Members used" } dd { (of(record.members.len(), record.dropped_members.len())) } }
         }
     }
@@ -140,7 +165,11 @@ fn parameters(report: &Report) -> Markup {
     ];
     let rows = html! {
         @for group in groups { tr {
-            td { bdi { (group.name) } }
+            td { bdi { (group.name) } @match group.scale {
+                Some(UpdateScale::Log) => span .note { " on a log scale" },
+                Some(UpdateScale::Logit) => span .note { " on a logit scale" },
+                None => {}
+            } }
             td .number { (group.updated) }
             td .number { (number(group.mean_shift)) }
             td .number { (percent(Some(group.variance_ratio))) }

@@ -9,6 +9,7 @@ use plotters::style::RGBColor;
 pub(super) const BEFORE: RGBColor = RGBColor(200, 134, 42);
 pub(super) const AFTER: RGBColor = RGBColor(0, 114, 178);
 pub(super) const CONDITIONED: RGBColor = RGBColor(0, 158, 115);
+pub(super) const HELD_OUT: RGBColor = RGBColor(213, 60, 0);
 pub(super) const DROPPED: RGBColor = RGBColor(204, 121, 167);
 pub(super) const INK: RGBColor = RGBColor(28, 37, 48);
 pub(super) const LINES: [RGBColor; 6] =

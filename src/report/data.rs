@@ -4,10 +4,10 @@ use maud::{Markup, html};
 use plotters::style::Color;
 
 use super::chart::{self, Axis, Ticks};
-use super::colour::{AFTER, BEFORE, DROPPED, INK, key};
+use super::colour::{AFTER, BEFORE, DROPPED, HELD_OUT, INK, key};
 use super::table;
 use super::text::{clipped, optional, percent, rounded};
-use crate::analysis::diagnostics::{Diagnostics, Findings, KeyFit, Series};
+use crate::analysis::diagnostics::{Diagnostics, Findings, KeyFit, Series, SetFindings};
 use crate::analysis::{DropReason, Record};
 use crate::model::Relation;
 
@@ -18,30 +18,46 @@ pub(super) const LONGEST_NAME: usize = 80;
 /// Innovations are plotted out to this many standard deviations.
 const FURTHEST: f64 = 5.0;
 
-pub(super) fn series(findings: &Findings, record: &Record) -> Markup {
+/// Those with data that are held out are drawn in the hindcast.
+pub(super) fn series(findings: &Findings, record: &Record) -> Option<Markup> {
+    let own: Vec<_> = findings.series.iter().filter(|own| !is_tested(findings, own)).collect();
+    (!own.is_empty()).then(|| {
+        html! {
+            (legend(findings, record, &own))
+            .panels { @for series in own { (one_series(findings, series, html! {})) } }
+        }
+    })
+}
+
+pub(super) fn is_tested(findings: &Findings, series: &Series) -> bool {
+    series.rows.iter().any(|&row| findings.sets[series.set].is_held_out(row))
+}
+
+pub(super) fn legend(findings: &Findings, record: &Record, drawn: &[&Series]) -> Markup {
     let (shown, members) =
-        (findings.series.len(), findings.series.iter().map(|s| s.prior.len()).max().unwrap_or(0));
-    let bounded = |series: &Series| {
-        series.rows.iter().any(|&row| findings.sets[series.set].relation(row) != Relation::Equal)
+        (findings.series.len(), drawn.iter().map(|s| s.prior.len()).max().unwrap_or(0));
+    let any = |is: fn(&SetFindings, usize) -> bool| {
+        drawn
+            .iter()
+            .any(|series| series.rows.iter().any(|&row| is(&findings.sets[series.set], row)))
     };
-    let dropped = !record.dropped_observations.is_empty();
     html! {
         p .note {
             (key(BEFORE, "prior members"))
-            @if findings.series.iter().any(|series| !series.posterior.is_empty()) { (key(AFTER, "posterior members")) }
+            @if drawn.iter().any(|series| !series.posterior.is_empty()) { (key(AFTER, "posterior members")) }
             (key(INK, "observed ± 2 std"))
-            @if dropped { (key(DROPPED, "dropped")) }
-            @if findings.series.iter().any(bounded) { "▲ at least, ▼ at most. " }
+            @if any(SetFindings::is_held_out) { (key(HELD_OUT, "held out")) }
+            @if any(|set, row| !set.is_used(row) && !set.is_held_out(row)) { (key(DROPPED, "dropped")) }
+            @if any(|set, row| set.relation(row) != Relation::Equal) { "▲ at least, ▼ at most. " }
             @if (1..record.members.len()).contains(&members) { (members) " of " (record.members.len()) " members are drawn. " }
             @if shown < findings.series_count {
                 "The " (shown) " series that fitted worst before this update are shown, of " (findings.series_count) "."
             }
         }
-        .panels { @for series in &findings.series { (one_series(findings, series)) } }
     }
 }
 
-fn one_series(findings: &Findings, series: &Series) -> Markup {
+pub(super) fn one_series(findings: &Findings, series: &Series, remark: Markup) -> Markup {
     let set = &findings.sets[series.set];
     let bar = |row: usize| [-2.0, 2.0].map(|side| set.values[row] + side * set.std[row]);
     let x = Axis::of_time(series.clock, series.positions.iter().copied());
@@ -58,6 +74,7 @@ fn one_series(findings: &Findings, series: &Series) -> Markup {
     let caption = html! {
         bdi { (clipped(&series.name, LONGEST_NAME)) }
         @if series.rows.len() < series.count { span .note { " " (series.rows.len()) " of " (series.count) " points" } }
+        (remark)
     };
     chart::chart(caption, [x, y], |plot| {
         for (lines, colour) in lines.iter().zip([BEFORE, AFTER]) {
@@ -73,7 +90,8 @@ fn one_series(findings: &Findings, series: &Series) -> Markup {
             }
         }
         for (&row, &at) in series.rows.iter().zip(&series.positions) {
-            let colour = if set.is_used(row) { INK } else { DROPPED }.mix(1.0);
+            let unused = if set.is_held_out(row) { HELD_OUT } else { DROPPED };
+            let colour = if set.is_used(row) { INK } else { unused }.mix(1.0);
             plot.line(bar(row).map(|end| (at, end)), colour, 2);
             match set.relation(row) {
                 Relation::Equal => plot.dot((at, set.values[row]), colour, 4),
@@ -86,14 +104,32 @@ fn one_series(findings: &Findings, series: &Series) -> Markup {
 pub(super) fn misfits(numbers: &Diagnostics, innovations: &[f64]) -> Markup {
     html! {
         p .note {
-            "A misfit is the mean of (response − observed)² / std² over members and used observations. "
+            "A member's misfit is its mean of (response − observed)² / std² over the used observations. "
             "The truth has about 1. " (key(BEFORE, "before this update"))
             @if numbers.posterior.is_some() { (key(AFTER, "after it")) }
         }
         .panels.wide { (innovation_chart(innovations)) (member_chart(numbers)) }
+        (stragglers(numbers))
         h3 { "By key, worst first" }
         (key_table(&numbers.keys))
     }
+}
+
+fn stragglers(Diagnostics { stragglers, fit_members, .. }: &Diagnostics) -> Markup {
+    let rows = html! { @for member in stragglers.iter().take(MOST_ROWS) { tr {
+        td .number { (member.id) }
+        td .number { (optional(Some(member.misfit))) }
+        td { @for (at, name) in member.series.iter().enumerate() {
+            @if at > 0 { ", " } bdi { (clipped(name, LONGEST_NAME)) }
+        } }
+    } } };
+    let fit: Vec<_> = fit_members.iter().flatten().map(u32::to_string).collect();
+    html! { @if !stragglers.is_empty() {
+        h3 { "Members that fit far worse than the rest" }
+        (table("Stragglers", &["#Member", "#Its misfit", "Misses most"], rows))
+        (rest(stragglers.len(), "stragglers"))
+        details { summary { "The " (fit.len()) " members that are fit to forecast with" } pre { (fit.join(", ")) } }
+    } }
 }
 
 fn innovation_chart(innovations: &[f64]) -> Markup {
@@ -148,7 +184,8 @@ fn key_table(keys: &[KeyFit]) -> Markup {
     let longest = worst.iter().flat_map(|key| sides(key)).fold(1.0, f64::max).ln_1p();
     let (explained, sets) =
         (keys.iter().any(|k| k.explained.is_some()), keys.iter().any(|k| k.set != keys[0].set));
-    let headings = ["Key", "#Used", "#Before", "#After", "Misfit, on a log scale", "#Explained"];
+    let headings =
+        ["Key", "#Used", "#Mean misfit before", "#After", "On a log scale", "#Explained"];
     let rows = html! {
         @for key in &worst { tr {
             td { bdi { (clipped(&key.key, LONGEST_NAME)) } @if sets { " " bdi .note { (key.set) } } }
@@ -177,8 +214,10 @@ pub(super) fn left_out(record: &Record) -> Markup {
         DropReason::Satisfied => "satisfied",
         _ => "other",
     };
+    let (held_out, screened): (Vec<_>, Vec<_>) =
+        record.dropped_observations.iter().partition(|own| own.reason == DropReason::HeldOut);
     let observations = html! {
-        @for dropped in record.dropped_observations.iter().take(MOST_ROWS) { tr {
+        @for dropped in screened.iter().take(MOST_ROWS) { tr {
             td { bdi {
                 @if let Some(key) = &dropped.key { (clipped(key, LONGEST_NAME)) } @else { (dropped.set) "[" (dropped.row) "]" }
             } }
@@ -192,9 +231,9 @@ pub(super) fn left_out(record: &Record) -> Markup {
         }
     };
     html! {
-        @if record.dropped_observations.is_empty() { p { "Every observation was used." } } @else {
+        @if screened.is_empty() { p { "Every observation " @if !held_out.is_empty() { "that is not held out " } "was used." } } @else {
             (table("Dropped observations", &["Observation", "Reason", "Detail"], observations))
-            (rest(record.dropped_observations.len(), "dropped observations"))
+            (rest(screened.len(), "dropped observations"))
         }
         @if record.dropped_members.is_empty() { p { "Every member was used." } } @else {
             (table("Members left out", &["#Member", "Reason"], members))

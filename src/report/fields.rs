@@ -7,7 +7,7 @@ use super::chart::{self, Axis, MARGINS, Ticks, WIDTH};
 use super::colour::{self, AFTER, BEFORE, Ramp};
 use super::data::LONGEST_NAME;
 use super::text::{self, clipped, optional};
-use crate::analysis::diagnostics::{Cloud, Findings, Map, Scalar, Tie, Well};
+use crate::analysis::diagnostics::{Cloud, Findings, Map, Scalar, Tie, UpdateScale, Well};
 
 /// The one map that is pale enough to carry the wells' names.
 const CHANGE: &str = "Change of the mean";
@@ -29,7 +29,12 @@ pub(super) fn maps(findings: &Findings) -> Markup {
     html! {
         style { (PreEscaped(rules.collect::<String>())) }
         @for (at, map) in findings.maps.iter().enumerate() {
-            h3 { bdi { (map.group) } }
+            h3 { bdi { (map.group) } @match map.scale {
+                Some(UpdateScale::Log) => ", as its logarithm to base 10",
+                Some(UpdateScale::Logit) => ", as its logit",
+                None => {}
+            } }
+            @if map.alone { p .note { "These maps show this round alone, since the first round's have another scale." } }
             @if map.axes[1].pixels == 1 {
                 (profile(map))
             } @else {

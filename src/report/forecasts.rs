@@ -5,12 +5,14 @@ use plotters::style::{Color, RGBColor};
 
 use super::chart::{self, Axis, Point};
 use super::colour::{self, AFTER, BEFORE, CONDITIONED, key};
-use super::data::{LONGEST_NAME, MOST_ROWS, rest};
+use super::data::{LONGEST_NAME, MOST_ROWS};
 use super::table;
 use super::text::{clipped, within};
 use crate::analysis::diagnostics::{Fan, ForecastSummary, Percentiles, Quantity};
 
-const MOST_FANS: usize = 12;
+/// The first series are open, and the others folded. Past the charts, a series gets a line of a table.
+const OPEN_FANS: usize = 12;
+const MOST_FANS: usize = 240;
 const STAGES: [(&str, RGBColor); 3] =
     [("prior", BEFORE), ("posterior", AFTER), ("conditioned", CONDITIONED)];
 
@@ -37,15 +39,29 @@ fn one(forecast: &ForecastSummary) -> Markup {
         "#Conditioned P10 · P50 · P90",
         "P10 to P90",
     ];
+    let (drawn, undrawn) = fans.split_at(fans.len().min(MOST_FANS));
+    let (open, folded) = drawn.split_at(drawn.len().min(OPEN_FANS));
+    let ends: Vec<_> = undrawn.iter().filter_map(|own| Some(own.points.last()?.1)).collect();
+    let (first, further) = singles.split_at(singles.len().min(MOST_ROWS));
+    let charts = |fans: &[Fan]| html! { .panels { @for own in fans { (fan(own)) } } };
+    let lines = |label, all: &[&Quantity]| {
+        table(label, &headings, html! { @for own in all { (row(own)) } })
+    };
     html! {
         h3 { bdi { (forecast.name) } }
         @if let Some(reason) = &forecast.not_conditioned { p .note { "Not conditioned: " (clipped(reason, 300)) "." } }
-        @if !fans.is_empty() { .panels { @for own in fans.iter().take(MOST_FANS) { (fan(own)) } } }
-        @if fans.len() > MOST_FANS { p .note { (MOST_FANS) " of " (fans.len()) " series are shown; the JSON has them all." } }
-        @if !singles.is_empty() {
-            (table("Forecast", &headings, html! { @for quantity in singles.iter().take(MOST_ROWS) { (row(quantity)) } }))
-            (rest(singles.len(), "quantities"))
-        }
+        @if let Some(warning) = &forecast.warning { p { strong { "Conditioned, but " } (warning) "." } }
+        @if !open.is_empty() { (charts(open)) }
+        @if !folded.is_empty() { details { summary { (folded.len()) " more series" } (charts(folded)) } }
+        @if !ends.is_empty() { details {
+            summary { "The other " (ends.len()) " series, at their last time" }
+            (lines("Further series", &ends))
+        } }
+        @if !first.is_empty() { (lines("Forecast", first)) }
+        @if !further.is_empty() { details {
+            summary { (further.len()) " more quantities" }
+            (lines("Further quantities", further))
+        } }
     }
 }
 

@@ -7,6 +7,8 @@ mod colour;
 mod data;
 mod fields;
 mod forecasts;
+mod hindcast;
+mod influence;
 mod overview;
 mod rounds;
 mod text;

@@ -102,7 +102,7 @@ pub(crate) fn session_page(
                 h2 { "Ensembles" }
                 @if ensembles.is_empty() { p { "There are none yet." } } @else { (family(ensembles, jobs)) }
             }
-            @if !lineages.is_empty() { section { h2 { "Misfit over the rounds" } (steps(lineages)) } }
+            @if !lineages.is_empty() { section { h2 { "Mean misfit over the rounds" } (steps(lineages)) } }
         }
         @if !ended.is_empty() {
             h2 { "Analyses, newest first" }
@@ -174,7 +174,7 @@ impl<'a> Family<'a> {
                 span .note {
                     " " (counted(node.members, "member"))
                     @if let Some(job) = maker { " · " (job.method) }
-                    @if let Some(misfit) = node.misfit { " · misfit " (number(misfit)) }
+                    @if let Some(misfit) = node.misfit { " · mean misfit " (number(misfit)) }
                 }
                 @if nested { @for child in children { ol { (self.branch(child, depth + 1)) } } }
             } });

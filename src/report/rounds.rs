@@ -33,8 +33,8 @@ pub(super) fn section(numbers: &Diagnostics) -> Option<Markup> {
     let headings: Vec<_> =
         ["Misfit after update"].into_iter().chain(headings.iter().map(String::as_str)).collect();
     let totals = html! {
-        tr { th scope="row" { "All data" } @for round in rounds { (cell(round.misfit)) } }
-        tr { th scope="row" { "The median member" } @for round in rounds { (cell(round.median_misfit)) } }
+        tr { th scope="row" { "Mean of the members, outliers included" } @for round in rounds { (cell(round.misfit)) } }
+        tr { th scope="row" { "The median member, on the data used" } @for round in rounds { (cell(round.median_misfit)) } }
     };
     Some(html! {
         @if let Some(outlook) = iteration { (advice(outlook)) }
@@ -42,6 +42,7 @@ pub(super) fn section(numbers: &Diagnostics) -> Option<Markup> {
             (lines(rounds, &worst))
             div {
                 (table("Misfit by round", &headings, html! { (totals) (rows(first)) }))
+                p .note { "A series' misfit is the mean of the members, outliers included." }
                 @if !others.is_empty() { details {
                     summary { "The next " (others.len()) " series, worst first" @if keys.len() > worst.len() { ", of " (keys.len()) " in all" } }
                     (table("Misfit of further series by round", &headings, rows(others)))
@@ -91,7 +92,7 @@ fn lines(rounds: &[RoundFit], keys: &[&KeyFit]) -> Markup {
     let series: Vec<_> = keys.iter().map(line).collect();
     let x = Axis::around("updates", all.iter().map(|point| point.0).chain([0.0, 1.0]));
     let y = misfit_axis(series.iter().flatten().chain(&all).map(|point| point.1));
-    let caption = html! { span .note { (key(AFTER, "all data")) (key(BEFORE, "each series")) } };
+    let caption = html! { span .note { (key(AFTER, "mean misfit to all data")) (key(BEFORE, "each series")) } };
     chart::chart(caption, [x.with(Ticks::Whole), y], |plot| {
         plot.line(x.ends.map(|end| (end, 0.0)), INK.mix(0.7), 2);
         series.into_iter().for_each(|line| plot.line(line, BEFORE.mix(0.5), 2));

@@ -139,7 +139,7 @@ fn a_round_is_admitted_with_the_first_prior_and_no_other_ensemble() {
 }
 
 #[test]
-fn an_iteration_has_a_precision_and_an_operator_but_no_contributions() {
+fn an_iteration_has_a_precision_and_an_operator() {
     let server = Server::start();
     let session = server.session("s", json!([{"name": "x", "size": 2}]));
     session.post("/groups/x/precision", &json!([[2, -1], [-1, 3]])).ok();
@@ -158,7 +158,6 @@ fn an_iteration_has_a_precision_and_an_operator_but_no_contributions() {
             assert_eq!(values.len(), expected.len());
             assert!(values.iter().zip(expected).all(|(a, b)| (a - b).abs() < 1e-5), "{values:?}");
         }
-        session.get(&format!("{at}/contributions/x")).refused(422, "invalid_option", "iteration");
     }
     let at = path(&session.analyse("plain", json!({"iteration": 1})));
     session.get(&format!("{at}/precision/x")).refused(422, "missing_input", "only enif");

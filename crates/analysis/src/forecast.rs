@@ -15,10 +15,13 @@ use std::collections::BTreeMap;
 
 use assimilo_model::{Error, Fault, Result, fail};
 use assimilo_numeric::dense::{self, Svd};
+use assimilo_numeric::special::median;
 use ndarray::{Array1, Array2, ArrayView2, Axis};
 
+use crate::hold_out::HoldOut;
 use crate::prepare::{self, screen};
 use crate::problem::Problem;
+use crate::record::{DropReason, DroppedObservation};
 use crate::settings::Settings;
 use crate::shared::data::Data;
 use crate::shared::monitor::Unwatched;
@@ -27,6 +30,10 @@ use crate::update::Method;
 /// The factors on the errors' covariance that are tried. 1 is exact for a linear problem with
 /// members to spare; more guards against what is neither.
 const INFLATIONS: [f64; 7] = [1.0, 3.0, 10.0, 30.0, 100.0, 1e3, 1e12];
+
+/// An ensemble is far from the data at this misfit, or with this share of them beyond its reach.
+const FAR: f64 = 10.0;
+const MANY_OUTLIERS: f64 = 0.1;
 
 /// With fewer members, leaving one out leaves nothing to regress on.
 const MIN_MEMBERS: usize = 4;
@@ -41,39 +48,81 @@ pub fn condition_forecasts(
     forecasts: ArrayView2<f64>,
     seed: u64,
 ) -> Result<Array2<f64>> {
-    problem.check_parts()?;
-    problem.check_members("the forecasts", forecasts.ncols())?;
-    let settings = Settings { seed, min_members: MIN_MEMBERS, ..Settings::new(Method::default()) };
-    let survivors = screen::survivors(problem, &settings)?;
-    let fields = prepare::fields(problem, &settings, &survivors);
-    let responses = prepare::responses(problem, &fields, &survivors, &Unwatched)?;
-    let perturbations = prepare::perturbations(problem, &survivors, &settings)?;
-    let inputs =
-        prepare::Inputs { responses: &responses, perturbations: &perturbations, first: None };
-    let (data, _) = prepare::data(problem, inputs, &survivors.ids, &settings)?;
+    Ok(Conditioned::new(problem, forecasts, seed, None)?.values)
+}
 
-    let mut by_members = BTreeMap::<Vec<usize>, Vec<usize>>::new();
-    for (row, values) in forecasts.rows().into_iter().enumerate() {
-        let present =
-            (0..survivors.ids.len()).filter(|&j| values[survivors.columns[j]].is_finite());
-        by_members.entry(present.collect()).or_default().push(row);
-    }
-    let mut conditioned = Array2::from_elem(forecasts.dim(), f64::NAN);
-    for (members, rows) in by_members.into_iter().filter(|(members, _)| !members.is_empty()) {
-        if members.len() < MIN_MEMBERS {
-            let (row, count) = (rows[0], members.len());
-            fail!(
-                TooFewMembers,
-                "{count} usable members have forecast {row}, and {MIN_MEMBERS} are needed"
-            );
+/// Conditioned forecasts, and how far to trust them.
+pub struct Conditioned {
+    /// As [`condition_forecasts`] gives them.
+    pub values: Array2<f64>,
+    /// Why they are only a rough guide, if they are. It is ASCII, and has none of the user's text.
+    pub warning: Option<String>,
+}
+
+impl Conditioned {
+    /// As [`condition_forecasts`], but not on the data that are held out.
+    pub fn new(
+        problem: &Problem,
+        forecasts: ArrayView2<f64>,
+        seed: u64,
+        hold_out: Option<HoldOut>,
+    ) -> Result<Self> {
+        problem.check_parts()?;
+        problem.check_members("the forecasts", forecasts.ncols())?;
+        let settings = Settings {
+            seed,
+            hold_out,
+            min_members: MIN_MEMBERS,
+            ..Settings::new(Method::default())
+        };
+        let survivors = screen::survivors(problem, &settings)?;
+        let fields = prepare::fields(problem, &settings, &survivors);
+        let responses = prepare::responses(problem, &fields, &survivors, &Unwatched)?;
+        let perturbations = prepare::perturbations(problem, &survivors, &settings)?;
+        let inputs =
+            prepare::Inputs { responses: &responses, perturbations: &perturbations, first: None };
+        let (data, dropped) = prepare::data(problem, inputs, &survivors.ids, &settings)?;
+
+        let mut by_members = BTreeMap::<Vec<usize>, Vec<usize>>::new();
+        for (row, values) in forecasts.rows().into_iter().enumerate() {
+            let present =
+                (0..survivors.ids.len()).filter(|&j| values[survivors.columns[j]].is_finite());
+            by_members.entry(present.collect()).or_default().push(row);
         }
-        let columns: Vec<usize> = members.iter().map(|&j| survivors.columns[j]).collect();
-        let own = forecasts.select(Axis(0), &rows).select(Axis(1), &columns);
-        for ((at, j), &value) in condition(&data, &members, own)?.indexed_iter() {
-            conditioned[[rows[at], columns[j]]] = value;
+        let mut conditioned = Array2::from_elem(forecasts.dim(), f64::NAN);
+        for (members, rows) in by_members.into_iter().filter(|(members, _)| !members.is_empty()) {
+            if members.len() < MIN_MEMBERS {
+                let (row, count) = (rows[0], members.len());
+                fail!(
+                    TooFewMembers,
+                    "{count} usable members have forecast {row}, and {MIN_MEMBERS} are needed"
+                );
+            }
+            let columns: Vec<usize> = members.iter().map(|&j| survivors.columns[j]).collect();
+            let own = forecasts.select(Axis(0), &rows).select(Axis(1), &columns);
+            for ((at, j), &value) in condition(&data, &members, own)?.indexed_iter() {
+                conditioned[[rows[at], columns[j]]] = value;
+            }
         }
+        Ok(Self { values: conditioned, warning: far_from(&data, &dropped) })
     }
-    Ok(conditioned)
+}
+
+fn far_from(data: &Data, dropped: &[DroppedObservation]) -> Option<String> {
+    let misfit = median(data.misfits(data.responses.view()));
+    let outliers = dropped.iter().filter(|own| own.reason == DropReason::Outlier).count();
+    let all = outliers + data.len();
+    let how = if outliers > 1 && outliers as f64 > MANY_OUTLIERS * all as f64 {
+        format!("{outliers} of {all} observations lie beyond them all, and were left out")
+    } else if misfit > FAR {
+        format!("the median one has a misfit of {misfit:.1}, where the truth has about 1")
+    } else {
+        return None;
+    };
+    Some(format!(
+        "the members are far from the data: {how}. Conditioning is linear, so take this forecast \
+         as a rough guide, and match the history first"
+    ))
 }
 
 fn condition(data: &Data, members: &[usize], mut forecasts: Array2<f64>) -> Result<Array2<f64>> {

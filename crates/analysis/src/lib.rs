@@ -8,7 +8,9 @@
 pub mod diagnostics;
 mod engine;
 mod forecast;
+mod hold_out;
 mod iteration;
+mod keys;
 mod mix;
 mod prepare;
 mod problem;
@@ -16,6 +18,7 @@ mod record;
 mod run;
 mod settings;
 mod shared;
+mod stall;
 mod update;
 mod write;
 
@@ -23,6 +26,7 @@ mod write;
 pub use engine::LinearModel;
 pub use engine::{Learner, OperatorOptions, Route};
 pub use forecast::condition_forecasts;
+pub use hold_out::HoldOut;
 pub use problem::Problem;
 pub use record::{
     DropReason, DroppedMember, DroppedObservation, GroupRecord, IterationRecord, MethodRecord,

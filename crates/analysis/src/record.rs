@@ -88,6 +88,8 @@ pub enum DropReason {
     Collapsed,
     /// It is an inequality that every member satisfies.
     Satisfied,
+    /// `hold_out` keeps it for the hindcast.
+    HeldOut,
 }
 
 /// What happened to one group. Counts are of rows, but for `clipped`.

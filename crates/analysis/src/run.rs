@@ -15,6 +15,7 @@ use crate::settings::{Role, Settings};
 use crate::shared::field::Field;
 use crate::shared::monitor::{Monitor, Phase, Unwatched};
 use crate::shared::step::{RowUpdate, Size, Step};
+use crate::stall;
 use crate::update::Method;
 use crate::write::{self, Gather, RowSink};
 
@@ -148,6 +149,9 @@ pub fn run(
     let mut groups = Vec::new();
     for (field, update) in fields.iter().zip(updates) {
         let method = settings.method_of(field.group.name()).map(|method| method.name().into());
+        if let Some(transform) = field.transform {
+            sink.transformed(transform, field.bounds, &survivors.columns);
+        }
         groups
             .push(GroupRecord { method, ..write::write(field, update.as_deref(), sink, &phase)? });
     }
@@ -163,7 +167,7 @@ pub fn run(
         observations_used: data.len(),
         dropped_observations,
         inflation,
-        iteration,
+        iteration: iteration.map(stall::temper),
         groups,
         methods,
         warnings,

@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use assimilo_model::{Mda, Result, fail};
+use assimilo_model::{Mda, ObservationSet, Result, fail};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use crate::hold_out::HoldOut;
 use crate::problem::Problem;
 use crate::shared::transform::{Bounds, Transform};
 use crate::update::Method;
@@ -49,6 +50,10 @@ pub struct Settings {
     /// The analysis fails if fewer members than this are left.
     #[serde(default = "default_min_members")]
     pub min_members: usize,
+    /// Data that take no part in the update, so that the posterior can be tested on them. Give the
+    /// same in every round.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub hold_out: Option<HoldOut>,
     /// Choices for single groups, by name.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub groups: BTreeMap<String, GroupSettings>,
@@ -135,6 +140,7 @@ impl Settings {
             missing: MissingRule::default(),
             auto_scale: false,
             min_members: default_min_members(),
+            hold_out: None,
             groups: BTreeMap::new(),
         }
     }
@@ -148,6 +154,11 @@ impl Settings {
     #[doc(hidden)]
     pub fn step(&self) -> usize {
         self.mda.as_ref().map(|mda| mda.step).or(self.iteration).unwrap_or(1)
+    }
+
+    /// Whether each of a set's rows is held out.
+    pub(crate) fn held_out(&self, set: &ObservationSet) -> Vec<bool> {
+        self.hold_out.as_ref().map_or_else(|| vec![false; set.size()], |held| held.rows_of(set))
     }
 
     pub(crate) fn of_group(&self, name: &str) -> GroupSettings {
@@ -193,6 +204,7 @@ impl Settings {
         if *min_members < 2 {
             fail!(InvalidOption, "min_members is {min_members}; it must be at least 2");
         }
+        self.hold_out.iter().try_for_each(|held| held.check(problem))?;
         for (name, own) in &self.groups {
             if problem.group_named(name).is_none() {
                 fail!(UnknownName, "there are settings for group {name}, which the prior lacks");

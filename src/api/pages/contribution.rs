@@ -7,19 +7,21 @@ use utoipa::IntoParams;
 use utoipa::openapi::Type;
 
 use super::diagnostics::{Stored, no_results};
+use super::influence::Moves;
 use crate::analysis::LinearModel;
 use crate::api::http::download::Accept;
 use crate::api::http::names::{Names, Query};
 use crate::api::{App, Content, Operation, Reply, Routes, schema};
 use crate::formats::Format;
 use crate::model::Fault;
-use crate::store::refuse;
+use crate::store::{BlobReader, refuse};
 
 pub(super) fn add(routes: &mut Routes) {
     let text = "Read the update that is due to some observations\nThe change of the group's mean \
                 in each active cell, on the scale of its transform and before any bounds. The \
                 parts sum to the whole, which is what no query gives. The group must have been \
-                updated by `enif` or `parametric`, and not in an iteration.";
+                updated by `enif` or `parametric`. For an iteration of any method it is an estimate \
+                of the change since the first prior, on the group's own scale.";
     let vector = Content::default()
         .or(
             Format::Json.media_type(),
@@ -45,6 +47,12 @@ struct Which {
     row: Option<usize>,
 }
 
+/// What the change is worked out from.
+enum Source {
+    Model { method: String, fitted: Option<BlobReader> },
+    Moves(Box<Moves>),
+}
+
 async fn read(app: App, at: Names, Query(which): Query<Which>, accept: Accept) -> Reply {
     let inputs = app.blocking(move |service| {
         let (analysis, stored, fitted, geometry) = service.store.read(&at.session, |scope| {
@@ -54,22 +62,24 @@ async fn read(app: App, at: Names, Query(which): Query<Which>, accept: Accept) -
             Ok((analysis, stored, fitted, geometry.open(scope)?))
         })?;
         let (record, stored) = analysis.record.as_ref().zip(stored).ok_or_else(|| no_results(&analysis))?;
-        if record.iteration.is_some() {
-            refuse!(
-                Fault::InvalidOption,
-                "an iteration has no contributions, since its step is no sum of parts due to each \
-                 observation; update the first prior once with enif to have them"
-            );
-        }
-        let Which { key, set, row } = &which;
-        let Some(rows) = stored.original()?.used_rows(set.as_deref(), *row, key.as_deref()) else {
+        let (Which { key, set, row }, findings) = (&which, stored.original()?);
+        let Some(rows) = findings.used_rows(set.as_deref(), *row, key.as_deref()) else {
             refuse!(Fault::UnknownName, "the analysis has no observation with that key, set and row; its diagnostics list them");
         };
-        let method = record.groups.iter().find(|group| group.name == at.group).and_then(|group| group.method.clone());
-        Ok((at.group, method.unwrap_or_default(), fitted, geometry, rows))
+        let source = if record.iteration.is_some() {
+            Source::Moves(Box::new(Moves::load(service, &at.session, &analysis, record, findings)?))
+        } else {
+            let group = record.groups.iter().find(|group| group.name == at.group);
+            Source::Model { method: group.and_then(|group| group.method.clone()).unwrap_or_default(), fitted }
+        };
+        Ok((at.group, source, geometry, rows))
     });
-    let (name, method, fitted, geometry, rows) = inputs.await?;
+    let (name, source, geometry, rows) = inputs.await?;
     let change = app.direct.run(move |_| {
+        let (method, fitted) = match source {
+            Source::Moves(moves) => return moves.part(&geometry.load()?, &rows),
+            Source::Model { method, fitted } => (method, fitted),
+        };
         let fitted = fitted.map(|blob| blob.linear_model()).transpose()?.unwrap_or_default();
         if !LinearModel::is_in(&method, &fitted) {
             refuse!(

@@ -7,6 +7,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::forecasts::Forecasts;
+use super::influence;
 use super::members::Members;
 use super::rounds::{First, Rounds};
 use super::{analysis_path, html, job, session_link};
@@ -31,6 +32,7 @@ pub(super) fn add(routes: &mut Routes) {
     "warnings": [],
     "prior": {"misfit": 5.0, "unscreened_misfit": 5.0, "coverage": 1.0},
     "rounds": [{"updates": 0, "ensemble": "iter-0", "misfit": 5.0, "median_misfit": 5.0}],
+    "stragglers": [],
     "forecasts": [],
     "groups": [{"name": "permx", "updated": 4, "mean_shift": 0.4, "variance_ratio": 0.7,
                 "cumulative_variance_ratio": 0.7}],
@@ -158,6 +160,7 @@ pub(super) async fn report(app: App, at: Names) -> Reply {
             },
         };
         let json = analysis_path(&at.session, id) + "/diagnostics";
+        let influence = influence::for_report(service, &at.session, &analysis, &record)?;
         Ok(html(report::analysis_page(&Report {
             session,
             job,
@@ -167,6 +170,7 @@ pub(super) async fn report(app: App, at: Names) -> Reply {
             findings: &findings,
             numbers: &numbers,
             forecasts: &forecasts,
+            influence: influence.as_ref(),
             baseline: &baseline,
             json,
         })))

@@ -1,11 +1,10 @@
 //! The forecasts of an analysis's posterior, beside those of its first prior.
 
-use ndarray::Array2;
 use tokio::runtime::Handle;
 
 use super::members::{Members, unless_gone};
-use crate::analysis::diagnostics::{ForecastSummary, Stage};
-use crate::analysis::{Monitor, condition_forecasts};
+use crate::analysis::diagnostics::{Conditioned, ForecastSummary, Stage};
+use crate::analysis::{HoldOut, Monitor};
 use crate::api::Service;
 use crate::model::Forecast;
 use crate::store::{self, Analysis, Scope};
@@ -14,6 +13,7 @@ use crate::store::{self, Analysis, Scope};
 pub(super) struct Forecasts {
     session: String,
     sets: Vec<String>,
+    hold_out: Option<HoldOut>,
     prior: Held,
     posterior: Held,
 }
@@ -42,6 +42,7 @@ impl Forecasts {
         Ok(Self {
             session: scope.session.name.clone(),
             sets: analysis.request.observations.clone(),
+            hold_out: analysis.request.settings.hold_out.clone(),
             prior: Held::by(scope, prior)?,
             posterior: Held::by(scope, Members::posterior(scope, analysis)?)?,
         })
@@ -56,7 +57,10 @@ impl Forecasts {
                 let keys = forecast.keys.as_deref();
                 summary.add(Stage::Posterior, keys, forecast.values.view());
                 match self.conditioned(service, &forecast) {
-                    Ok(values) => summary.add(Stage::Conditioned, keys, values.view()),
+                    Ok(Conditioned { values, warning }) => {
+                        summary.add(Stage::Conditioned, keys, values.view());
+                        summary.warning = warning;
+                    }
                     Err(error) if error.is_transient() => return Err(error),
                     Err(error) => summary.not_conditioned = Some(error.detail),
                 }
@@ -82,12 +86,13 @@ impl Forecasts {
     }
 
     /// With the seed that the forecasts' own route has by default, so that the two agree.
-    fn conditioned(&self, service: &Service, forecast: &Forecast) -> store::Result<Array2<f64>> {
+    fn conditioned(&self, service: &Service, forecast: &Forecast) -> store::Result<Conditioned> {
         let evidence =
             service.store.load_evidence(&self.session, &self.posterior.ensemble, &self.sets)?;
-        let values = forecast.values.clone();
-        let work =
-            move |_: &dyn Monitor| Ok(condition_forecasts(&evidence.problem(), values.view(), 0)?);
+        let (values, hold_out) = (forecast.values.clone(), self.hold_out.clone());
+        let work = move |_: &dyn Monitor| {
+            Ok(Conditioned::new(&evidence.problem(), values.view(), 0, hold_out)?)
+        };
         Handle::current().block_on(service.direct.run(work))
     }
 }

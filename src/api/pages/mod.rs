@@ -3,6 +3,7 @@
 mod contribution;
 mod diagnostics;
 mod forecasts;
+mod influence;
 mod members;
 mod overview;
 mod rounds;
@@ -32,6 +33,7 @@ pub(super) fn add(routes: &mut Routes) {
     routes.add(operation.gives(page()), diagnostics::report);
     diagnostics::add(routes);
     contribution::add(routes);
+    influence::add(routes);
 }
 
 fn html(page: String) -> Response {

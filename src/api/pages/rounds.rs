@@ -76,26 +76,17 @@ impl Rounds {
 
     pub fn load(mut self, request: &Request) -> Reply<(Schedule, Option<First>)> {
         let round = request.round();
-        let mut schedule = Schedule {
-            updates: round.number().saturating_sub(1),
-            prior: request.prior.clone(),
-            posterior: request.posterior.clone(),
-            unfinished: round.mda.is_some_and(|mda| mda.step < mda.weights.len()),
-            ..Schedule::default()
-        };
+        let unfinished = round.mda.is_some_and(|mda| mda.step < mda.weights.len());
+        let ends = [request.prior.as_str(), &request.posterior];
+        let mut schedule = Schedule::new(round.number().saturating_sub(1), ends, unfinished);
         let mut first = None;
         for (Analysis { request, record, .. }, findings) in self.earlier.into_iter().rev() {
             let Some(record) = record else { continue };
-            for group in &record.groups {
-                *schedule.variance_kept.entry(group.name.clone()).or_insert(1.0) *=
-                    group.variance_ratio;
-            }
-            let Some(findings) = findings else { continue };
-            let findings = Findings::from_bytes(&findings.read_all()?)?;
+            let bytes = findings.map(|blob| blob.read_all()).transpose()?;
+            let findings = bytes.map(|bytes| Findings::from_bytes(&bytes)).transpose()?;
             let updates = request.round().number().saturating_sub(1);
-            schedule.earlier.push(findings.prior_round(&record, updates, &request.prior));
-            if updates == 0 {
-                schedule.first_innovations = findings.innovations(&record);
+            schedule.add(updates, &request.prior, &record, findings.as_ref());
+            if let Some(findings) = findings.filter(|_| updates == 0) {
                 let baseline = Baseline {
                     first_prior: Some(request.prior),
                     innovations: schedule.first_innovations.clone(),

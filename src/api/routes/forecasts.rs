@@ -1,12 +1,14 @@
 //! What an ensemble's members predict and nobody has measured, as sent or conditioned on data.
 
+use axum::http::HeaderValue;
 use ndarray::{Array2, Axis};
 use serde_json::json;
 use utoipa::IntoParams;
 
 use super::uploads::{Receipt, check_member};
 use super::{deleting, forms, stored};
-use crate::analysis;
+use crate::analysis::Monitor;
+use crate::analysis::diagnostics::Conditioned;
 use crate::api::http::body::File;
 use crate::api::http::download::{self, Accept, TABLES, VECTOR};
 use crate::api::http::names::{Names, Query};
@@ -38,7 +40,8 @@ pub(super) fn add(routes: &mut Routes) {
         let operation = Operation::post(&path, &format!("send_{id}"), &text).query::<Dialect>();
         routes.add(operation.body(forms::of_runs(content.clone())).stores::<Receipt>(), send);
         let text = format!(
-            "Read {whose} forecast\nA member that has crashed is all NaN once it is conditioned."
+            "Read {whose} forecast\nA member that has crashed is all NaN once it is conditioned. \
+             If the members are far from the data, the header `Assimilo-Warning` says so."
         );
         let operation = Operation::get(&path, &format!("get_{id}"), &text).query::<Conditions>();
         routes.add(operation.gives(forms::or_xlsx(content)), read);
@@ -142,13 +145,14 @@ async fn read(
     let Loaded { forecast, dtype, evidence } =
         app.blocking(move |s| load(s, &at, &conditions)).await?;
     let Forecast { mut members, keys, mut values } = forecast;
+    let mut warning = None;
     if let Some(evidence) = evidence {
-        let condition = move |_: &dyn analysis::Monitor| {
-            Ok(analysis::condition_forecasts(&evidence.problem(), values.view(), seed)?)
+        let condition = move |_: &dyn Monitor| {
+            Ok(Conditioned::new(&evidence.problem(), values.view(), seed, None)?)
         };
-        values = app.direct.run(condition).await?;
+        Conditioned { values, warning } = app.direct.run(condition).await?;
     }
-    download::send(format.media_type(), None, move |out| {
+    let reply = download::send(format.media_type(), None, move |out| {
         let values: Array2<f64> = match member.and_then(|id| members.binary_search(&id).ok()) {
             Some(column) => {
                 members = vec![members[column]];
@@ -167,8 +171,12 @@ async fn read(
             &Labels { name: &name, members, keys, vector, ..Labels::default() },
             out,
         )
-    })
-    .await
+    });
+    let mut reply = reply.await?;
+    if let Some(warning) = warning.and_then(|text| HeaderValue::try_from(text).ok()) {
+        reply.headers_mut().insert("assimilo-warning", warning);
+    }
+    Ok(reply)
 }
 
 async fn delete(app: App, at: Names) -> Reply {

@@ -45,6 +45,12 @@ pub struct Args {
     /// Decides the random draws [default: a new one]
     #[arg(long, env = "ASSIMILO_SEED")]
     pub(super) seed: Option<u64>,
+    /// Keep the data later than this time or date out of the update, and test the members on them
+    #[arg(long, env = "ASSIMILO_HOLD_OUT_AFTER", value_name = "TIME")]
+    pub(super) hold_out_after: Option<String>,
+    /// Likewise for a key or a whole series, such as WOPR:PROD1. Repeat for more
+    #[arg(long, env = "ASSIMILO_HOLD_OUT_KEY", value_name = "KEY")]
+    pub(super) hold_out_key: Vec<String>,
     /// Any of an analysis's settings, as JSON or a file of it; the flags above override it
     #[arg(long, env = "ASSIMILO_SETTINGS", value_name = "FILE")]
     pub(super) settings: Option<PathBuf>,
@@ -93,9 +99,9 @@ pub struct Args {
     /// What the same runs predict and nobody has measured; NAME defaults to the file's
     #[arg(long, env = "ASSIMILO_FORECASTS", value_name = "[NAME=]FILE", help_heading = FORECASTS)]
     pub(super) forecasts: Vec<Named>,
-    /// Write the forecasts and update nothing, as after the last round
+    /// Judge the members, write any forecasts and update nothing, as after the last round
     #[arg(long, env = "ASSIMILO_FORECASTS_ONLY", help_heading = FORECASTS)]
-    #[arg(requires = "forecasts", conflicts_with = "layout")]
+    #[arg(conflicts_with = "layout")]
     pub(super) forecasts_only: bool,
 }
 

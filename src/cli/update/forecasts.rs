@@ -10,7 +10,8 @@ use super::inputs::Inputs;
 use super::output::Output;
 use super::pattern;
 use super::plan::Input;
-use crate::analysis::{self, Problem};
+use crate::analysis::diagnostics::Conditioned;
+use crate::analysis::{Problem, Settings};
 use crate::cli::Outcome;
 use crate::formats::{self, Format, Labels};
 use crate::model::{Forecast, Result, fail};
@@ -22,6 +23,8 @@ pub(super) struct Forecasts {
     pub name: String,
     pub raw: Forecast,
     conditioned: Array2<f64>,
+    /// Why that is only a rough guide, if it is.
+    pub warning: Option<String>,
     /// The members that have responses and no forecast.
     pub lacking: Crashes,
 }
@@ -32,7 +35,7 @@ impl Forecasts {
         input: &Input,
         inputs: &Inputs,
         problem: &Problem,
-        seed: u64,
+        settings: &Settings,
     ) -> Result<Self> {
         let mut lacking = Crashes::new();
         let parts = match pattern::is_pattern(&input.value) {
@@ -49,9 +52,10 @@ impl Forecasts {
         }
         let raw = Forecast::gather(&inputs.members, &parts)
             .map_err(|error| error.within(&input.value))?;
-        let conditioned = analysis::condition_forecasts(problem, raw.values.view(), seed)
-            .map_err(|error| inputs.explain(error))?;
-        Ok(Self { name: input.name().into(), raw, conditioned, lacking })
+        let Conditioned { values: conditioned, warning } =
+            Conditioned::new(problem, raw.values.view(), settings.seed, settings.hold_out.clone())
+                .map_err(|error| inputs.explain(error))?;
+        Ok(Self { name: input.name().into(), raw, conditioned, warning, lacking })
     }
 
     pub fn write(&self, output: &Output) -> Outcome {

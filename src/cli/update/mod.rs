@@ -17,6 +17,7 @@ mod placing;
 mod plan;
 mod posterior;
 mod previous;
+mod review;
 mod runs;
 mod settings;
 mod spool;
@@ -61,19 +62,23 @@ pub(super) fn run(args: Args) -> Outcome {
     let inputs = Inputs::read(files, !args.forecasts_only || has_operator)?;
     let priors = inputs.priors()?;
     let problem = inputs.problem(&priors);
-    let forecast = |input| Forecasts::make(files, input, &inputs, &problem, settings.seed);
+    let forecast = |input| Forecasts::make(files, input, &inputs, &problem, &settings);
     let forecasts: Vec<_> = plan.all(Flag::Forecasts).map(forecast).collect::<Result<_, _>>()?;
     forecasts.iter().try_for_each(|forecast| forecast.write(&output))?;
 
     let out = &mut std::io::stdout();
     if args.forecasts_only {
+        let review = review::write(&problem, &settings, None, &output)?;
         output.finish(Vec::new())?;
         summary::runs(out, &inputs)?;
+        review::print(out, &review)?;
     } else {
         let update = Update { files, inputs: &inputs, settings: &settings, output: &output };
-        let (record, staged) = update.run(problem)?;
+        let (record, staged) = update.run(problem.clone())?;
+        let review = review::write(&problem, &settings, Some(&record), &output)?;
         output.finish(staged)?;
         summary::update(out, &record, settings.seed)?;
+        review::print(out, &review)?;
     }
     summary::forecasts(out, &forecasts)?;
     Ok(earlier.map_or(Ok(()), |_| summary::inherited(out, &plan))?)

@@ -36,6 +36,10 @@ impl Given {
             overlay(mda, json!({"step": step}));
             args.weights.iter().for_each(|weights| overlay(mda, json!({"weights": weights})));
         }
+        if args.hold_out_after.is_some() || !args.hold_out_key.is_empty() {
+            let held = json!({"after": args.hold_out_after, "keys": args.hold_out_key});
+            fields.insert("hold_out".into(), held);
+        }
         fields.extend(args.seed.map(|seed| ("seed".into(), seed.into())));
         Ok(Self(fields))
     }

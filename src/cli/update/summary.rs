@@ -8,13 +8,14 @@ use ndarray::Array1;
 use super::forecasts::{Forecasts, percentiles};
 use super::inputs::{Data, Inputs};
 use super::plan::Plan;
-use crate::analysis::{IterationRecord, Monitor, Record};
+use crate::analysis::{DropReason, IterationRecord, Monitor, Record};
 use crate::cli::Outcome;
 use crate::model::Relation;
 
 pub(super) fn update(out: &mut dyn Write, record: &Record, seed: u64) -> Result<()> {
     let (members, used) = (record.members.len(), record.observations_used);
-    let dropped = record.dropped_observations.len();
+    let dropped = record.dropped_observations.iter();
+    let dropped = dropped.filter(|own| own.reason != DropReason::HeldOut).count();
     writeln!(out, "{members} members, {used} observations used, {dropped} dropped, seed {seed}")?;
     for member in &record.dropped_members {
         writeln!(out, "member {} left out: {}", member.id, member.detail)?;
@@ -75,8 +76,9 @@ fn misfit(data: &[Data], column: usize) -> f64 {
 }
 
 pub(super) fn forecasts(out: &mut dyn Write, all: &[Forecasts]) -> Result<()> {
-    for Forecasts { name, raw, lacking, .. } in all {
+    for Forecasts { name, raw, lacking, warning, .. } in all {
         writeln!(out, "{name}: {} quantities forecast, raw and conditioned", raw.values.nrows())?;
+        warning.iter().try_for_each(|warning| writeln!(out, "warning: {name}: {warning}"))?;
         for (id, cause) in lacking {
             writeln!(out, "warning: member {id} has no forecast: {cause}")?;
         }

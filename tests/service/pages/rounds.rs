@@ -4,20 +4,13 @@ use ndarray::{Array2, Axis, array, s};
 use serde_json::{Value, json};
 use support::{normals, rng};
 
-use super::{diagnostics, part};
+use super::{codes, diagnostics, part};
 use crate::iteration::{iterate, respond, run_round, simulate};
 use crate::server::{Client, Server};
 use crate::study::{STD, Study, VALUES};
 
 fn report(session: &Client, analysis: &Value) -> String {
     session.get(&part(analysis, "report")).ok().text()
-}
-
-fn codes(numbers: &Value) -> Vec<&str> {
-    let all = numbers["warnings"].as_array().unwrap().iter();
-    all.map(|warning| warning["code"].as_str().unwrap())
-        .filter(|&code| code != "analysis")
-        .collect()
 }
 
 #[track_caller]
@@ -103,7 +96,7 @@ fn an_iterate_is_judged_by_its_median_member_and_the_data_by_the_first_prior() {
     };
     let mut one_astray = missing_by(1.0);
     one_astray.column_mut(0).fill(100.0);
-    assert_eq!(judge(&one_astray), ("".into(), json!(false)));
+    assert_eq!(judge(&one_astray), ("stragglers".into(), json!(false)));
     assert_eq!(judge(&missing_by(6.0)), ("misfit_rose".into(), json!(true)));
     let stuck = if *predicted == true { "" } else { "poor_fit" };
     assert_eq!(judge(&missing_by(4.1)), (stuck.into(), predicted.clone()));

@@ -8,10 +8,13 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::fit::{Mean, SetFit, finite};
+use super::hindcast::Hindcast;
+use super::rescaled::UpdateScale;
 use super::rounds::{Outlook, RoundFit, Schedule};
+use super::stragglers::{Census, Straggler};
 use super::warnings::{self, Warning};
-use super::{Findings, SetFindings, series};
-use crate::record::{DropReason, DroppedObservation, Record};
+use super::{Findings, SetFindings};
+use crate::record::{DropReason, DroppedObservation, GroupRecord, Record};
 
 /// The normalised innovation within which 95% of the data should lie.
 const COVERED: f64 = 1.96;
@@ -29,6 +32,15 @@ pub struct Diagnostics {
     /// Absent unless the analysis is an iteration.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub iteration: Option<Outlook>,
+    /// Absent unless data are held out, and the posterior has responses to some of them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hindcast: Option<Hindcast>,
+    /// The posterior's members that fit far worse than the rest, worst first.
+    pub stragglers: Vec<Straggler>,
+    /// The ids of the others that have responses, which are fit to forecast with. Absent until the
+    /// posterior has responses.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fit_members: Option<Vec<u32>>,
     /// The prior of each iteration or MDA step so far, and this posterior once it has responses.
     pub rounds: Vec<RoundFit>,
     pub groups: Vec<GroupChange>,
@@ -51,6 +63,9 @@ pub struct FitSummary {
 #[derive(Serialize, ToSchema)]
 pub struct GroupChange {
     pub name: String,
+    /// The scale of the update and of these figures. Absent if it is the group's own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub scale: Option<UpdateScale>,
     /// The cells that were updated.
     pub updated: usize,
     /// The root mean square change of their means, in prior standard deviations.
@@ -139,24 +154,33 @@ impl Findings {
     }
 
     pub fn assess(&self, record: &Record, schedule: &Schedule) -> Diagnostics {
-        let change = |group: &crate::record::GroupRecord| GroupChange {
-            name: group.name.clone(),
-            updated: group.updated,
-            mean_shift: group.mean_shift,
-            variance_ratio: group.variance_ratio,
-            cumulative_variance_ratio: group.variance_ratio
-                * schedule.variance_kept.get(&group.name).unwrap_or(&1.0),
+        let change = |group: &GroupRecord| {
+            let (scale, mean_shift, variance_ratio) = self.change_of(group);
+            let before = schedule.variance_kept.get(&group.name).unwrap_or(&1.0);
+            GroupChange {
+                name: group.name.clone(),
+                scale,
+                updated: group.updated,
+                mean_shift,
+                variance_ratio,
+                cumulative_variance_ratio: variance_ratio * before,
+            }
         };
         let member = |(column, &id)| MemberFit {
             id,
-            misfit: self.member_misfit(column, prior),
-            posterior_misfit: self.member_misfit(column, posterior),
+            misfit: member_misfit(&self.sets, column, prior),
+            posterior_misfit: member_misfit(&self.sets, column, posterior),
         };
         let (before, after) = self.own_rounds(record, schedule);
-        let iteration = record.iteration.as_ref();
-        let iteration = iteration.map(|own| Outlook::new(own, &before, after.as_ref(), record));
+        let census = after.is_some().then(|| Census::take(&self.sets, &record.members, posterior));
         let rounds: Vec<_> =
             schedule.earlier.iter().cloned().chain([before]).chain(after).collect();
+        let iteration = record.iteration.as_ref().map(|own| Outlook::new(own, &rounds, record));
+        let first_prior = match schedule.updates {
+            0 => Hindcast::of(&self.sets, prior, None),
+            _ => schedule.first_hindcast.clone(),
+        };
+        let (stragglers, fit_members) = census.map(|all| (all.stragglers, all.fit)).unzip();
         let mut diagnostics = Diagnostics {
             warnings: Vec::new(),
             prior: self.prior_summary(record),
@@ -164,6 +188,9 @@ impl Findings {
             groups: record.groups.iter().map(change).collect(),
             keys: self.sets.iter().flat_map(|set| set.by_key(&rounds)).collect(),
             iteration,
+            hindcast: Hindcast::of(&self.sets, posterior, first_prior.as_ref()),
+            stragglers: stragglers.unwrap_or_default(),
+            fit_members,
             rounds,
             members: record.members.iter().enumerate().map(member).collect(),
         };
@@ -177,7 +204,7 @@ impl Findings {
 
     /// There is one once every set has responses, since a part would not compare with the prior.
     pub fn posterior_summary(&self, record: &Record) -> Option<FitSummary> {
-        let complete = self.sets.iter().all(|set| set.posterior.is_some());
+        let complete = self.sets.iter().all(|set| set.posterior.is_some() || !set.has_data());
         complete.then(|| self.summary(record, posterior)).filter(|fit| fit.misfit.is_some())
     }
 
@@ -253,16 +280,16 @@ impl Findings {
         }
         FitSummary { misfit: used.get(), unscreened_misfit: all.get(), coverage: covered.get() }
     }
+}
 
-    pub(super) fn member_misfit(&self, column: usize, side: Side) -> Option<f64> {
-        let mut mean = Mean::default();
-        for set in &self.sets {
-            let fit = side(set)?;
-            mean.total += fit.member_sums[column];
-            mean.count += fit.member_rows[column] as usize;
-        }
-        mean.get()
+pub(super) fn member_misfit(sets: &[SetFindings], column: usize, side: Side) -> Option<f64> {
+    let mut mean = Mean::default();
+    for set in sets.iter().filter(|set| set.has_data()) {
+        let fit = side(set)?;
+        mean.total += fit.member_sums[column];
+        mean.count += fit.member_rows[column] as usize;
     }
+    mean.get()
 }
 
 pub(super) type Side = fn(&SetFindings) -> Option<&SetFit>;
@@ -280,9 +307,9 @@ fn dropped_by_row(record: &Record) -> HashMap<(&str, usize), &DroppedObservation
 }
 
 impl SetFindings {
-    /// The key up to its `@`, or the set's name if it has no keys.
-    pub(super) fn series_name(&self, row: usize) -> &str {
-        self.key(row).map_or(self.name.as_str(), |key| series::split(key).0)
+    /// Whether any of it is not held out.
+    fn has_data(&self) -> bool {
+        self.held.len() < self.values.len()
     }
 
     /// Each row's explained share, or NaN.
@@ -313,6 +340,6 @@ impl SetFindings {
                 explained: mean(&shares),
             }
         };
-        series::group(self.values.len(), |row| self.series_name(row)).into_iter().map(fit).collect()
+        self.series().into_iter().map(fit).collect()
     }
 }

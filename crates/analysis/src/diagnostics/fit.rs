@@ -7,26 +7,30 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::SetFindings;
+use super::hindcast;
 use super::packed::Packed;
 
 const TILE_ROWS: usize = 1024;
 
+/// The series that are remembered of each member.
+pub(super) const WORST_SERIES: usize = 3;
+
 /// One observation.
 #[derive(Clone, Copy)]
-struct Datum {
-    value: f64,
-    std: f64,
-    relation: Relation,
+pub(super) struct Datum {
+    pub value: f64,
+    pub std: f64,
+    pub relation: Relation,
 }
 
 impl Datum {
-    fn of(set: &SetFindings, row: usize) -> Self {
+    pub fn of(set: &SetFindings, row: usize) -> Self {
         Self { value: set.values[row], std: set.std[row], relation: set.relation(row) }
     }
 
     /// How far the datum lies above a response. An inequality that holds is not missed at all.
     #[inline(always)]
-    fn miss(self, response: f64) -> f64 {
+    pub fn miss(self, response: f64) -> f64 {
         let holds = match self.relation {
             Relation::AtMost => response <= self.value,
             Relation::AtLeast => response >= self.value,
@@ -47,6 +51,15 @@ pub(super) struct SetFit {
     /// For each member, the sum of its misfits over the rows that were used, and their number.
     pub member_sums: Packed<f64>,
     pub member_rows: Packed<u32>,
+    /// For each member, the series that add most to that sum: a row of each, and what it adds.
+    #[serde(default)]
+    pub worst: Vec<Vec<(usize, f64)>>,
+    /// For each row that is held out, whether it is covered (1 or 0) and its score; NaN where too
+    /// few members respond.
+    #[serde(default)]
+    pub covered: Packed<f64>,
+    #[serde(default)]
+    pub scores: Packed<f64>,
 }
 
 impl SetFit {
@@ -66,7 +79,9 @@ impl SetFit {
             }
             fit
         });
-        tiles.collect::<Vec<_>>().into_iter().fold(empty(), Self::followed_by)
+        let fit = tiles.collect::<Vec<_>>().into_iter().fold(empty(), Self::followed_by);
+        let (covered, scores) = hindcast::of_rows(responses.view(), set);
+        Self { worst: worst_series(responses.view(), set), covered, scores, ..fit }
     }
 
     fn push(&mut self, members: &[f64], datum: Datum, used: bool) {
@@ -106,6 +121,28 @@ impl SetFit {
     pub fn innovation(&self, set: &SetFindings, row: usize) -> f64 {
         Datum::of(set, row).miss(self.mean[row]) / self.spread[row].hypot(set.std[row])
     }
+}
+
+fn worst_series(responses: ArrayView2<f64>, set: &SetFindings) -> Vec<Vec<(usize, f64)>> {
+    let mut worst = vec![Vec::<(usize, f64)>::new(); responses.ncols()];
+    let mut sums = vec![0.0; responses.ncols()];
+    for (_, rows) in set.series() {
+        sums.fill(0.0);
+        for &row in rows.iter().filter(|&&row| set.is_used(row)) {
+            let datum = Datum::of(set, row);
+            for (sum, &y) in sums.iter_mut().zip(responses.row(row)) {
+                *sum += finite((datum.miss(y) / datum.std).powi(2)).unwrap_or(0.0);
+            }
+        }
+        for (own, &sum) in worst.iter_mut().zip(&sums).filter(|(_, sum)| sum.is_normal()) {
+            let rank = own.partition_point(|other| other.1 >= sum);
+            if rank < WORST_SERIES {
+                own.truncate(WORST_SERIES - 1);
+                own.insert(rank, (rows[0], sum));
+            }
+        }
+    }
+    worst
 }
 
 /// The mean of the finite values that it is given.

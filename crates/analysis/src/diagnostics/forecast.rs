@@ -5,7 +5,8 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::fit::{ascending, quantile};
-use super::series::{self, Clock};
+use super::series;
+use crate::keys::{self, Clock};
 
 /// One forecast that the ensembles have.
 #[derive(Serialize, ToSchema)]
@@ -15,6 +16,9 @@ pub struct ForecastSummary {
     /// Why the posterior's forecast is not conditioned, if it is not.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub not_conditioned: Option<String>,
+    /// Why the conditioned forecast is only a rough guide, if it is.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
 }
 
 /// One row of a forecast. Each part is null if its ensemble has no values for it.
@@ -62,7 +66,7 @@ impl Quantity {
     }
 
     fn time(&self) -> Option<(Clock, f64)> {
-        series::position(series::split(self.key.as_deref()?).1?)
+        keys::position(keys::split(self.key.as_deref()?).1?)
     }
 }
 
@@ -75,7 +79,7 @@ pub struct Fan<'a> {
 
 impl ForecastSummary {
     pub fn new(name: String) -> Self {
-        Self { name, quantities: Vec::new(), not_conditioned: None }
+        Self { name, quantities: Vec::new(), not_conditioned: None, warning: None }
     }
 
     /// The first call decides the rows. Later ones are matched to them by key, or else by row if
@@ -107,8 +111,8 @@ impl ForecastSummary {
     pub fn fans(&self) -> (Vec<Fan<'_>>, Vec<&Quantity>) {
         let (mut fans, mut singles) = (Vec::new(), Vec::new());
         let name =
-            |row: usize| self.quantities[row].key.as_deref().map_or("", |k| series::split(k).0);
-        for (name, rows) in series::group(self.quantities.len(), name) {
+            |row: usize| self.quantities[row].key.as_deref().map_or("", |k| keys::split(k).0);
+        for (name, rows) in keys::group(self.quantities.len(), name) {
             let own = || rows.iter().map(|&row| &self.quantities[row]);
             let times: Vec<_> =
                 own().map(Quantity::time).collect::<Option<_>>().unwrap_or_default();

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Well;
 use super::packed::Packed;
+use super::rescaled::UpdateScale;
 use super::series::thinned;
 use crate::write::CellChange;
 
@@ -55,6 +56,12 @@ pub struct Map {
     /// Each well's place along the grid's own axes, if those are not the map's.
     #[serde(default)]
     pub wells: Option<Vec<[f64; 2]>>,
+    /// The scale of its values, unless that is the group's own.
+    #[serde(default)]
+    pub scale: Option<UpdateScale>,
+    /// Whether it shows one later round alone, since the first round's map has another scale.
+    #[serde(skip)]
+    pub alone: bool,
 }
 
 impl Map {
@@ -138,6 +145,8 @@ impl<'a> Canvas<'a> {
             prior_std,
             posterior_std,
             wells: None,
+            scale: None,
+            alone: false,
         };
         Self { group, map, cells: cells.map(|length| length as u32), slots, sums }
     }

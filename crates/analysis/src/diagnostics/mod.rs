@@ -5,30 +5,52 @@
 //! [`Diagnostics`] worked out, when somebody asks.
 
 mod assess;
+mod conflict;
 mod fit;
 mod forecast;
+mod hindcast;
+mod influence;
+mod limits;
 mod map;
 mod packed;
 mod recorder;
+mod rescaled;
+mod review;
 mod rounds;
 mod series;
 mod since;
+mod stale;
+mod stragglers;
 mod ties;
+mod unplaced;
 mod warnings;
 
-use assimilo_model::{Error, Fault, Relation, Result};
+use assimilo_model::{Error, Fault, ObservationSet, Relation, Result};
+use ndarray::ArrayView2;
 use serde::{Deserialize, Serialize};
 
 pub use assess::{Diagnostics, FitSummary, KeyFit, ObservationFit};
+use conflict::Conflict;
 use fit::SetFit;
 pub use forecast::{Fan, ForecastSummary, Percentiles, Quantity, Stage};
+pub use hindcast::{Hindcast, SeriesHindcast};
+pub use influence::{Attribution, Influence, Moved, Ranking};
 pub use map::Map;
 use packed::Packed;
 pub use recorder::Recorder;
+use rescaled::Rescaled;
+pub use rescaled::UpdateScale;
+pub use review::Review;
 pub use rounds::{Outlook, RoundFit, Schedule};
-pub use series::{Clock, Series};
+pub use series::Series;
 pub use since::FirstRound;
+pub use stragglers::Straggler;
 pub use ties::{Cloud, Tie};
+
+pub use crate::forecast::Conditioned;
+use crate::keys;
+pub use crate::keys::Clock;
+use crate::record::{DropReason, Record};
 
 /// The names under which an analysis keeps its [`Findings`], and its prior's [`FitSummary`] apart
 /// from them so that a session's page need not read them all.
@@ -51,6 +73,15 @@ pub struct Findings {
     /// Between fields. Those between scalars are found in `scalars`.
     #[serde(default)]
     ties: Vec<Tie>,
+    /// Only a first round looks for them, since only its members are the prior's.
+    #[serde(default)]
+    conflicts: Vec<Conflict>,
+    /// The wells whose locations the method would have used, had they been given.
+    #[serde(default)]
+    unplaced: Vec<String>,
+    /// The groups that were updated on another scale than their own.
+    #[serde(default)]
+    rescaled: Vec<Rescaled>,
 }
 
 /// One observation set, and how the ensembles fit it.
@@ -64,6 +95,9 @@ pub struct SetFindings {
     relations: Option<Vec<Relation>>,
     /// The rows that were not assimilated, ascending.
     dropped: Vec<usize>,
+    /// Those of them that were held out.
+    #[serde(default)]
+    held: Vec<usize>,
     prior: SetFit,
     /// Where the responses follow from a known operator.
     posterior: Option<SetFit>,
@@ -123,7 +157,7 @@ impl Findings {
         for own in &self.sets {
             for at in 0..own.values.len() {
                 let named =
-                    |key| own.key(at).is_some_and(|own| own == key || series::split(own).0 == key);
+                    |key| own.key(at).is_some_and(|own| own == key || keys::split(own).0 == key);
                 if set.is_none_or(|set| set == own.name)
                     && row.is_none_or(|row| row == at)
                     && key.is_none_or(named)
@@ -138,6 +172,44 @@ impl Findings {
 }
 
 impl SetFindings {
+    /// `dropped` has the rows that were not assimilated, ascending, and why.
+    fn new(set: &ObservationSet, dropped: &[(usize, DropReason)], prior: ArrayView2<f64>) -> Self {
+        let held = dropped.iter().filter(|(_, reason)| *reason == DropReason::HeldOut);
+        let mut own = Self {
+            name: set.name().to_owned(),
+            keys: set.keys().map(<[_]>::to_vec),
+            values: Packed(set.values().to_vec()),
+            std: Packed(set.std().to_vec()),
+            relations: set.relations().map(<[_]>::to_vec),
+            dropped: dropped.iter().map(|dropped| dropped.0).collect(),
+            held: held.map(|dropped| dropped.0).collect(),
+            prior: SetFit::default(),
+            posterior: None,
+            explained: None,
+        };
+        own.prior = SetFit::new(prior, &own);
+        own
+    }
+
+    fn of_record(set: &ObservationSet, record: &Record, prior: ArrayView2<f64>) -> Self {
+        let dropped = record.dropped_observations.iter().filter(|own| own.set == set.name());
+        Self::new(set, &dropped.map(|own| (own.row, own.reason)).collect::<Vec<_>>(), prior)
+    }
+
+    /// The key up to its `@`, or the set's name if it has no keys.
+    fn series_name(&self, row: usize) -> &str {
+        self.key(row).map_or(self.name.as_str(), |key| keys::split(key).0)
+    }
+
+    /// The rows of each series.
+    fn series(&self) -> Vec<(&str, Vec<usize>)> {
+        keys::group(self.values.len(), |row| self.series_name(row))
+    }
+
+    pub fn is_held_out(&self, row: usize) -> bool {
+        self.held.binary_search(&row).is_ok()
+    }
+
     fn key(&self, row: usize) -> Option<&str> {
         self.keys.as_ref().map(|keys| keys[row].as_str())
     }

@@ -6,11 +6,15 @@ use ndarray::{Array2, ArrayView1};
 use super::fit::SetFit;
 use super::map::Canvas;
 use super::packed::Packed;
+use super::rescaled::{Rescaled, Rescaler};
 use super::ties::{self, Sample};
-use super::{Findings, Map, Scalar, SetFindings, Well, series};
+use super::{Findings, Map, Scalar, SetFindings, Well, conflict, series, unplaced};
 use crate::engine::LinearModel;
+use crate::keys;
 use crate::problem::Problem;
 use crate::run::Outcome;
+use crate::settings::Settings;
+use crate::shared::transform::{Bounds, Transform};
 use crate::write::{CellChange, RowSink};
 
 /// The pixels of all maps together, and the groups that share them.
@@ -27,6 +31,9 @@ pub struct Recorder<'a> {
     problem: &'a Problem<'a>,
     sink: &'a mut dyn RowSink,
     current: Option<Current<'a>>,
+    /// For the group that is to come, if it needs one.
+    next_scale: Option<Rescaler>,
+    rescaled: Vec<Rescaled>,
     maps: Vec<Map>,
     /// Some cells of each field that has a map.
     samples: Vec<Sample<'a>>,
@@ -42,6 +49,7 @@ struct Current<'a> {
     shape: (usize, usize),
     next_row: usize,
     canvas: Option<Canvas<'a>>,
+    scale: Option<Rescaler>,
     /// Each set that reads it, and the transpose of that H.
     operators: Vec<(usize, Sparse)>,
 }
@@ -54,11 +62,11 @@ fn is_list(group: &Group) -> bool {
 impl<'a> Recorder<'a> {
     pub fn new(problem: &'a Problem<'a>, sink: &'a mut dyn RowSink) -> Self {
         let responses = vec![None; problem.sets.len()];
-        let (maps, samples, scalars) = Default::default();
-        Self { problem, sink, current: None, maps, samples, scalars, responses }
+        let (current, next_scale, rescaled, maps, samples, scalars) = Default::default();
+        Self { problem, sink, current, next_scale, rescaled, maps, samples, scalars, responses }
     }
 
-    pub fn finish(mut self, outcome: &Outcome) -> Result<Findings> {
+    pub fn finish(mut self, outcome: &Outcome, settings: &Settings) -> Result<Findings> {
         self.end_group();
         let methods = outcome.record.methods.iter().map(|method| method.name.as_str());
         let linear = { methods }.find(|method| LinearModel::is_in(method, &outcome.fitted));
@@ -66,23 +74,11 @@ impl<'a> Recorder<'a> {
             linear.map(|name| LinearModel::explained(name, &outcome.fitted)).transpose()?;
         let mut sets = Vec::new();
         for (at, set) in self.problem.sets.iter().map(|observed| observed.set).enumerate() {
-            let dropped =
-                outcome.record.dropped_observations.iter().filter(|d| d.set == set.name());
-            let dropped: Vec<_> = dropped.map(|dropped| dropped.row).collect();
-            let shares =
-                explained.as_mut().and_then(|all| all.split_off(..set.size() - dropped.len()));
-            let mut own = SetFindings {
-                name: set.name().to_owned(),
-                keys: set.keys().map(<[_]>::to_vec),
-                values: Packed(set.values().to_vec()),
-                std: Packed(set.std().to_vec()),
-                relations: set.relations().map(<[_]>::to_vec),
-                prior: SetFit::default(),
-                posterior: None,
-                explained: shares.map(|shares| Packed(shares.to_vec())),
-                dropped,
-            };
-            own.prior = SetFit::new(outcome.responses[at].view(), &own);
+            let mut own =
+                SetFindings::of_record(set, &outcome.record, outcome.responses[at].view());
+            let used = set.size() - own.dropped.len();
+            let shares = explained.as_mut().and_then(|all| all.split_off(..used));
+            own.explained = shares.map(|shares| Packed(shares.to_vec()));
             own.posterior = self.responses[at].as_ref().map(|y| SetFit::new(y.view(), &own));
             sets.push(own);
         }
@@ -99,6 +95,10 @@ impl<'a> Recorder<'a> {
             map.place_wells(sample.group, &wells);
         }
         let ties = ties::between_fields(&self.samples)?;
+        let conflicts = match settings.step() {
+            1 => conflict::find(self.problem, &sets, &outcome.responses),
+            _ => Vec::new(),
+        };
         let (field_count, maps) = (self.field_count(), self.maps);
         Ok(Findings {
             sets,
@@ -110,6 +110,9 @@ impl<'a> Recorder<'a> {
             scalar_count,
             wells,
             ties,
+            conflicts,
+            unplaced: unplaced::wells(self.problem, &outcome.record),
+            rescaled: self.rescaled,
         })
     }
 
@@ -118,8 +121,11 @@ impl<'a> Recorder<'a> {
     }
 
     fn end_group(&mut self) {
-        self.maps
-            .extend(self.current.take().and_then(|current| current.canvas).map(Canvas::finish));
+        let Some(Current { at, canvas, scale, .. }) = self.current.take() else { return };
+        let rescaled = scale.map(|scale| scale.finish(self.problem.groups[at].0.name()));
+        let scale = rescaled.as_ref().map(|rescaled| rescaled.scale);
+        self.maps.extend(canvas.map(|canvas| Map { scale, ..canvas.finish() }));
+        self.rescaled.extend(rescaled);
     }
 
     fn most_changed(&mut self, survivors: &[u32]) -> Result<Vec<Scalar>> {
@@ -161,16 +167,20 @@ impl RowSink for Recorder<'_> {
                 operators.push((set, h.transpose_view().to_csr()));
             }
         }
-        self.current = Some(Current { at, shape, next_row: 0, canvas, operators });
+        let scale = self.next_scale.take();
+        self.current = Some(Current { at, shape, next_row: 0, canvas, scale, operators });
         self.sink.start(name, shape, dtype)
     }
 
     fn write(&mut self, values: &[f64], changes: &[CellChange]) -> Result<()> {
         let current = self.current.as_mut().expect("a group was started");
-        let (group, (rows, n)) = (self.problem.groups[current.at].0, current.shape);
+        let ((group, prior), (rows, n)) = (self.problem.groups[current.at], current.shape);
+        let rescale =
+            |scale: &mut Rescaler| scale.changes(prior, current.next_row, (values, changes));
+        let rescaled = current.scale.as_mut().map(rescale).transpose()?;
         let members = || (current.next_row..).zip(values.chunks_exact(n));
         if let Some(canvas) = &mut current.canvas {
-            canvas.add((current.next_row, rows), changes);
+            canvas.add((current.next_row, rows), rescaled.as_deref().unwrap_or(changes));
             self.samples.last_mut().expect("made with the canvas").add(members());
         } else if is_list(group) {
             for ((row, members), change) in
@@ -194,6 +204,10 @@ impl RowSink for Recorder<'_> {
         current.next_row += changes.len();
         self.sink.write(values, changes)
     }
+
+    fn transformed(&mut self, transform: Transform, bounds: Bounds, columns: &[usize]) {
+        self.next_scale = Rescaler::new(transform, bounds, columns);
+    }
 }
 
 /// The distinct places of the observations, each named by what follows the colon in its first key.
@@ -207,7 +221,7 @@ fn wells<'a>(sets: impl Iterator<Item = &'a ObservationSet>) -> Vec<Well> {
             if place.iter().all(|x| x.is_finite())
                 && !wells.iter().rev().any(|well| well.place == place)
             {
-                let name = set.keys().map_or("", |keys| series::split(&keys[row]).0);
+                let name = set.keys().map_or("", |keys| keys::split(&keys[row]).0);
                 wells.push(Well {
                     name: name.split_once(':').map_or(name, |parts| parts.1).into(),
                     place,

@@ -6,12 +6,13 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::Findings;
-use super::assess::{Side, posterior, prior};
+use super::assess::{Side, member_misfit, posterior, prior};
+use super::conflict::Conflict;
 use super::fit::{Mean, ascending, finite, quantile};
+use super::hindcast::Hindcast;
+use super::stale::{self, Fingerprint};
 use crate::record::{IterationRecord, Record};
-
-/// The members of a sound posterior have a misfit of 1 to 2, and wander within that as they settle.
-const SETTLED: f64 = 2.0;
+use crate::stall::{SETTLED, has_stalled};
 
 /// A round has changed the misfit if it did so by more than this factor.
 const CHANGED: f64 = 1.25;
@@ -37,6 +38,38 @@ pub struct Schedule {
     pub earlier: Vec<RoundFit>,
     /// Those of the first round's prior, if that is an earlier one and is still known.
     pub first_innovations: Vec<f64>,
+    pub(super) first_hindcast: Option<Hindcast>,
+    pub(super) first_conflicts: Vec<Conflict>,
+    /// By set, the rows that an earlier round assimilated.
+    pub(super) assimilated: HashMap<String, Vec<bool>>,
+}
+
+impl Schedule {
+    /// Where an analysis stands that follows so many updates.
+    pub fn new(updates: usize, [prior, posterior]: [&str; 2], unfinished: bool) -> Self {
+        let (prior, posterior) = (prior.to_owned(), posterior.to_owned());
+        Self { updates, prior, posterior, unfinished, ..Self::default() }
+    }
+
+    /// Takes in an earlier round, whose prior `updates` updates made. The oldest comes first.
+    pub fn add(&mut self, updates: usize, name: &str, record: &Record, found: Option<&Findings>) {
+        for group in &record.groups {
+            let kept = found.map_or(group.variance_ratio, |found| found.change_of(group).2);
+            *self.variance_kept.entry(group.name.clone()).or_insert(1.0) *= kept;
+        }
+        let Some(found) = found else { return };
+        self.earlier.push(found.round(record, prior, updates, name));
+        for set in &found.sets {
+            let rows = self.assimilated.entry(set.name.clone()).or_default();
+            rows.resize(set.values.len(), false);
+            rows.iter_mut().enumerate().for_each(|(row, used)| *used |= set.is_used(row));
+        }
+        if updates == 0 {
+            self.first_innovations = found.innovations(record);
+            self.first_hindcast = Hindcast::of(&found.sets, prior, None);
+            self.first_conflicts = found.conflicts.clone();
+        }
+    }
 }
 
 /// How one of a history match's ensembles fits the data.
@@ -52,6 +85,8 @@ pub struct RoundFit {
     /// By set and series.
     #[serde(skip)]
     series: HashMap<String, HashMap<String, Mean>>,
+    #[serde(skip)]
+    pub(super) fingerprint: Fingerprint,
 }
 
 impl RoundFit {
@@ -61,11 +96,6 @@ impl RoundFit {
 }
 
 impl Findings {
-    /// The fit of this analysis's prior, which so many updates made.
-    pub fn prior_round(&self, record: &Record, updates: usize, ensemble: &str) -> RoundFit {
-        self.round(record, prior, updates, ensemble)
-    }
-
     /// The prior's fit, and the posterior's if it has responses.
     pub(super) fn own_rounds(
         &self,
@@ -73,7 +103,10 @@ impl Findings {
         at: &Schedule,
     ) -> (RoundFit, Option<RoundFit>) {
         let after = |_| self.round(record, posterior, at.updates + 1, &at.posterior);
-        (self.prior_round(record, at.updates, &at.prior), self.posterior_summary(record).map(after))
+        (
+            self.round(record, prior, at.updates, &at.prior),
+            self.posterior_summary(record).map(after),
+        )
     }
 
     fn round(&self, record: &Record, side: Side, updates: usize, ensemble: &str) -> RoundFit {
@@ -87,13 +120,15 @@ impl Findings {
         let owned = |means: HashMap<&str, Mean>| {
             means.into_iter().map(|(name, mean)| (name.to_owned(), mean)).collect()
         };
-        let members = (0..record.members.len()).filter_map(|at| self.member_misfit(at, side));
+        let members =
+            (0..record.members.len()).filter_map(|at| member_misfit(&self.sets, at, side));
         RoundFit {
             updates,
             ensemble: ensemble.to_owned(),
             misfit: all.get(),
             median_misfit: quantile(&ascending(members), 0.5),
             series: series.into_iter().map(|(set, means)| (set.to_owned(), owned(means))).collect(),
+            fingerprint: Fingerprint::of(&self.sets, record, side),
         }
     }
 }
@@ -118,34 +153,45 @@ pub struct Outlook {
     /// A misfit up to this is as good as any.
     #[serde(skip)]
     pub(super) settled: f64,
+    #[serde(skip)]
+    pub(super) stalled: bool,
 }
 
 impl Outlook {
-    pub(super) fn new(
-        own: &IterationRecord,
-        before: &RoundFit,
-        after: Option<&RoundFit>,
-        record: &Record,
-    ) -> Self {
+    /// `rounds` ends with this round's prior, and then its posterior if that has responses.
+    pub(super) fn new(own: &IterationRecord, rounds: &[RoundFit], record: &Record) -> Self {
+        let median =
+            |updates: usize| rounds.iter().find(|round| round.updates == updates)?.median_misfit;
+        let (before, after) = (median(own.number - 1), median(own.number));
+        let mut misfits: Vec<_> = rounds.iter().filter_map(|round| round.median_misfit).collect();
+        if rounds[0].updates > 0 {
+            // Some earlier analyses are gone, and the record still knows of them.
+            misfits = own.misfits.iter().copied().chain(after).collect();
+        }
         let noise = 1.0 + chance(record.observations_used);
         let mut outlook = Self {
             number: own.number,
-            prior_misfit: before.median_misfit,
+            prior_misfit: before,
             expected_misfit: finite(own.expected_misfit),
-            misfit: after.and_then(|fit| fit.median_misfit),
+            misfit: after,
             another_round_pays: own.another_round_pays,
             reason: "",
             members_recovered: own.members_recovered,
             settled: SETTLED.max(noise),
+            stalled: has_stalled(&misfits),
         };
         let still_falling = |after: f64| {
             after > outlook.settled.max(CHANGED * own.expected_misfit)
-                && before.median_misfit.is_some_and(|before| CHANGED * after < before)
+                && before.is_some_and(|before| CHANGED * after < before)
         };
         (outlook.another_round_pays, outlook.reason) = match outlook.misfit {
             Some(after) if after <= noise.min(SETTLED) => {
                 (false, "The members fit the data as closely as the truth would.")
             }
+            _ if stale::repeated(rounds, rounds.len() - 1).is_some() => {
+                (false, "The responses did not change, and no round helps until they do.")
+            }
+            _ if outlook.stalled => (false, "The last two rounds hardly lowered the misfit."),
             _ if outlook.went_wrong() => {
                 (true, "This round made the fit worse, and the next would take that back.")
             }

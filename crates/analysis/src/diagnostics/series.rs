@@ -1,30 +1,16 @@
 //! Observations as series in time, thinned to what a plot can show.
 
-use std::collections::HashMap;
-
-use chrono::{NaiveDate, NaiveDateTime};
 use ndarray::ArrayView2;
 use serde::{Deserialize, Serialize};
 
 use super::SetFindings;
 use super::fit::Mean;
 use super::packed::Packed;
+use crate::keys::{Clock, group, position, split};
 
 const MOST_SERIES: usize = 24;
 pub(super) const MOST_POINTS: usize = 40;
 const MOST_MEMBERS: usize = 20;
-
-/// What a series' positions count.
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Clock {
-    /// The number in the key.
-    Time,
-    /// Days since 1970.
-    Date,
-    /// Rows of the set.
-    Row,
-}
 
 /// Some of the observations with one name, and some members' responses to them.
 #[derive(Serialize, Deserialize)]
@@ -39,39 +25,6 @@ pub struct Series {
     /// One line for each member shown.
     pub prior: Vec<Packed<f64>>,
     pub posterior: Vec<Packed<f64>>,
-}
-
-/// The name and the time in a key such as `WOPR:PROD1@90`.
-pub(super) fn split(key: &str) -> (&str, Option<&str>) {
-    key.rsplit_once('@').map_or((key, None), |(name, time)| (name.trim(), Some(time.trim())))
-}
-
-pub(super) fn position(time: &str) -> Option<(Clock, f64)> {
-    if let Some(number) = time.parse().ok().filter(|number: &f64| number.is_finite()) {
-        return Some((Clock::Time, number));
-    }
-    let midnight = || time.parse::<NaiveDate>().ok()?.and_hms_opt(0, 0, 0);
-    let moment = time.parse::<NaiveDateTime>().ok().or_else(midnight)?;
-    Some((Clock::Date, moment.and_utc().timestamp() as f64 / 86_400.0))
-}
-
-/// A set's rows by name, in the order in which the names first appear.
-pub(super) fn group<'a>(
-    rows: usize,
-    name_of: impl Fn(usize) -> &'a str,
-) -> Vec<(&'a str, Vec<usize>)> {
-    let (mut groups, mut places) = (Vec::<(&str, Vec<usize>)>::new(), HashMap::new());
-    let mut at = 0;
-    for (row, name) in (0..rows).map(|row| (row, name_of(row))) {
-        if groups.get(at).is_none_or(|last| last.0 != name) {
-            at = *places.entry(name).or_insert_with(|| {
-                groups.push((name, Vec::new()));
-                groups.len() - 1
-            });
-        }
-        groups[at].1.push(row);
-    }
-    groups
 }
 
 /// At most `most` evenly spaced numbers below `count`, the first and the last among them.

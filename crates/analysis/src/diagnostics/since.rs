@@ -66,6 +66,10 @@ impl Map {
         if self.group != first.group || self.prior_mean.len() != first.prior_mean.len() {
             return false;
         }
+        if self.scale != first.scale {
+            self.alone = true;
+            return true;
+        }
         let earlier = self.prior_mean.iter().zip(&*first.prior_mean).map(|(now, then)| now - then);
         self.mean_change.0.iter_mut().zip(earlier).for_each(|(change, earlier)| *change += earlier);
         (self.prior_mean, self.prior_std) = (first.prior_mean.clone(), first.prior_std.clone());

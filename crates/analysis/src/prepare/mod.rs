@@ -81,13 +81,17 @@ pub(super) fn data<'a>(
 ) -> Result<(Data<'a>, Vec<DroppedObservation>)> {
     let (mut kept, mut dropped) = (vec![Vec::new(); problem.sets.len()], Vec::new());
     for (at, Observed { set, .. }) in problem.sets.iter().enumerate() {
-        for row in 0..set.size() {
+        for (row, held_out) in settings.held_out(set).into_iter().enumerate() {
             let responses = screen::Responses {
                 now: inputs.responses[at].row(row),
                 first: inputs.first.map(|first| first[at].row(row)),
                 perturbations: inputs.perturbations[at].row(row),
             };
-            match screen::verdict((set, row), responses, ids, settings) {
+            let verdict = match held_out {
+                true => Some((DropReason::HeldOut, "held out for the hindcast".to_owned())),
+                false => screen::verdict((set, row), responses, ids, settings),
+            };
+            match verdict {
                 None => kept[at].push(row),
                 Some((reason, detail)) => {
                     let (key, set) = (set.keys().map(|keys| keys[row].clone()), set.name().into());
@@ -104,8 +108,9 @@ pub(super) fn data<'a>(
         }
     }
     if kept.iter().all(Vec::is_empty) {
-        let (first, count) = (&dropped[0], dropped.len());
-        let label = problem.sets[0].set.label(first.row);
+        let screened = dropped.iter().find(|dropped| dropped.reason != DropReason::HeldOut);
+        let (first, count) = (screened.unwrap_or(&dropped[0]), dropped.len());
+        let label = first.key.clone().unwrap_or_else(|| format!("{}[{}]", first.set, first.row));
         fail!(
             NoObservations,
             "all {count} observations were dropped, such as {label} ({:?}: {}); check the \

@@ -41,8 +41,12 @@ pub(crate) fn survivors(problem: &Problem, settings: &Settings) -> Result<Surviv
     let (mut sent, mut answered, mut common) = (0, 0, 0);
     for observed in &problem.sets {
         let (set, Some(responses)) = (observed.set, observed.responses) else { continue };
-        sent += set.size();
+        let held_out = settings.held_out(set);
         for (row, responses) in responses.rows().into_iter().enumerate() {
+            if held_out[row] {
+                continue;
+            }
+            sent += 1;
             let value = set.values()[row];
             let limits = Limits::of(responses, value, set.std()[row]);
             let usable = |y: &f64| within(limits.usable, *y);
@@ -157,17 +161,21 @@ pub(super) fn verdict(
     let inflated = error * settings.inflation().unwrap_or(1.0).sqrt();
     let satisfies = |(&y, draw): (&f64, &f64)| beyond(y, value + inflated * draw) < 0.0;
     let least = settings.collapse_threshold * error;
-    // Rates are skewed, and an iteration can follow them far out: judge by the datum's own tail.
-    let tail =
-        judges.iter().fold(0.0, |most: f64, y| most.max((y - mean) * (value - mean).signum()));
-    let reach = if settings.iteration.is_some() { spread.max(0.5 * tail) } else { spread };
+    let is_beyond = |members: &[f64], (mean, spread): (f64, f64)| {
+        // Rates are skewed, and an iteration can follow them far out: judge by the datum's own tail.
+        let tail =
+            members.iter().fold(0.0, |most: f64, y| most.max((y - mean) * (value - mean).signum()));
+        let reach = if settings.iteration.is_some() { spread.max(0.5 * tail) } else { spread };
+        beyond(mean, value) > settings.outlier_threshold * (reach + inflated)
+    };
     let reason = if responses.iter().zip(perturbations).all(satisfies) {
         DropReason::Satisfied
     } else if !settings.screening {
         return None;
     } else if spread <= least && mean_and_std(responses).1 <= least {
         DropReason::Collapsed
-    } else if beyond(mean, value) > settings.outlier_threshold * (reach + inflated) {
+    } else if is_beyond(judges, (mean, spread)) && is_beyond(responses, mean_and_std(responses)) {
+        // What the first prior could not reach is taken back once later members do.
         DropReason::Outlier
     } else {
         return None;

@@ -3,6 +3,8 @@
 use assimilo_model::{Array, Dtype, Result};
 use ndarray::Array2;
 
+use crate::shared::transform::{Bounds, Transform};
+
 /// One row's members before and after, on the group's own scale; NaN where a member has no value
 /// or the cell is inactive.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -27,6 +29,10 @@ pub trait RowSink: Send {
     /// The group's next rows, one after another, and a summary of each. Every value is exact in
     /// the group's precision.
     fn write(&mut self, rows: &[f64], changes: &[CellChange]) -> Result<()>;
+
+    /// The next group was updated on this scale, and has these columns of its prior.
+    #[doc(hidden)]
+    fn transformed(&mut self, _: Transform, _: Bounds, _columns: &[usize]) {}
 }
 
 /// Gathers the posterior in memory.
