@@ -2,6 +2,7 @@
 
 #![cfg(feature = "service")]
 
+mod conditioning;
 mod demo;
 mod released_api;
 mod update;

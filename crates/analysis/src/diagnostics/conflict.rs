@@ -29,7 +29,7 @@ const LEAST_MEMBERS: usize = 20;
 /// The data's sum must lie this many standard deviations out; and beyond the furthest member's
 /// times `BEYOND_MEMBERS`, since rates have long tails, by `BEYOND_ERRORS` errors.
 const DEVIATIONS: f64 = 6.0;
-const BEYOND_MEMBERS: f64 = 2.5;
+const BEYOND_MEMBERS: f64 = 2.0;
 const BEYOND_ERRORS: f64 = 4.0;
 
 /// A datum more than this many errors beyond all members is outside the prior by itself.

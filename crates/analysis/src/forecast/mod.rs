@@ -10,12 +10,18 @@
 //!
 //! Its b is fitted without it. A regression that had seen it would explain away its own deviation,
 //! and the intervals would be too narrow.
+//!
+//! Members that are matched already have used these data once. They are narrowed less, and are not
+//! moved if what is left of their misfit looks like the meters' own error.
+
+mod bias;
+mod limits;
 
 use std::collections::BTreeMap;
 
 use assimilo_model::{Error, Fault, Result, fail};
 use assimilo_numeric::dense::{self, Svd};
-use assimilo_numeric::special::median;
+use assimilo_numeric::special::{median, smooth_step};
 use ndarray::{Array1, Array2, ArrayView2, Axis};
 
 use crate::hold_out::HoldOut;
@@ -35,6 +41,17 @@ const INFLATIONS: [f64; 7] = [1.0, 3.0, 10.0, 30.0, 100.0, 1e3, 1e12];
 const FAR: f64 = 10.0;
 const MANY_OUTLIERS: f64 = 0.1;
 
+/// Members count as matched below the first of these misfits, and not at all above the second.
+/// A low misfit to few data shows nothing, so the same goes for the number of data.
+const MATCHED: [f64; 2] = [5.0, 15.0];
+const ENOUGH_DATA: [f64; 2] = [10.0, 30.0];
+
+/// The share of the usual narrowing that matched members get.
+const NARROWING: f64 = 0.5;
+
+/// Matched members move in full below the first of these signs of bias, and not above the second.
+const BIASED: [f64; 2] = [0.0, 1.0];
+
 /// With fewer members, leaving one out leaves nothing to regress on.
 const MIN_MEMBERS: usize = 4;
 
@@ -42,7 +59,8 @@ const MIN_MEMBERS: usize = 4;
 /// problem's observations. The problem needs groups only where an operator stands in for responses.
 ///
 /// Members and observations are screened as in an analysis. A member that is left out, or lacks a
-/// forecast, comes back as NaN there. A quantity that no member has below zero stays at zero or above.
+/// forecast, comes back as NaN there. A quantity stays within the limits that its members
+/// evidently keep to, such as zero or a rate target.
 pub fn condition_forecasts(
     problem: &Problem,
     forecasts: ArrayView2<f64>,
@@ -89,6 +107,9 @@ impl Conditioned {
                 (0..survivors.ids.len()).filter(|&j| values[survivors.columns[j]].is_finite());
             by_members.entry(present.collect()).or_default().push(row);
         }
+        let misfit = median(data.misfits(data.responses.view()));
+        let matched =
+            (1.0 - smooth_step(MATCHED, misfit)) * smooth_step(ENOUGH_DATA, data.len() as f64);
         let mut conditioned = Array2::from_elem(forecasts.dim(), f64::NAN);
         for (members, rows) in by_members.into_iter().filter(|(members, _)| !members.is_empty()) {
             if members.len() < MIN_MEMBERS {
@@ -100,18 +121,17 @@ impl Conditioned {
             }
             let columns: Vec<usize> = members.iter().map(|&j| survivors.columns[j]).collect();
             let own = forecasts.select(Axis(0), &rows).select(Axis(1), &columns);
-            for ((at, j), &value) in condition(&data, &members, own)?.indexed_iter() {
+            for ((at, j), &value) in condition(&data, &members, own, matched)?.indexed_iter() {
                 conditioned[[rows[at], columns[j]]] = value;
             }
         }
-        Ok(Self { values: conditioned, warning: far_from(&data, &dropped) })
+        Ok(Self { values: conditioned, warning: far_from(misfit, data.len(), &dropped) })
     }
 }
 
-fn far_from(data: &Data, dropped: &[DroppedObservation]) -> Option<String> {
-    let misfit = median(data.misfits(data.responses.view()));
+fn far_from(misfit: f64, used: usize, dropped: &[DroppedObservation]) -> Option<String> {
     let outliers = dropped.iter().filter(|own| own.reason == DropReason::Outlier).count();
-    let all = outliers + data.len();
+    let all = outliers + used;
     let how = if outliers > 1 && outliers as f64 > MANY_OUTLIERS * all as f64 {
         format!("{outliers} of {all} observations lie beyond them all, and were left out")
     } else if misfit > FAR {
@@ -125,7 +145,13 @@ fn far_from(data: &Data, dropped: &[DroppedObservation]) -> Option<String> {
     ))
 }
 
-fn condition(data: &Data, members: &[usize], mut forecasts: Array2<f64>) -> Result<Array2<f64>> {
+/// `matched` runs from 0, for members that have not seen the data, to 1.
+fn condition(
+    data: &Data,
+    members: &[usize],
+    mut forecasts: Array2<f64>,
+    matched: f64,
+) -> Result<Array2<f64>> {
     let n = members.len() as f64;
     let overflow =
         || Error::new(Fault::Numerical, "the responses or forecasts overflow; rescale them");
@@ -162,9 +188,15 @@ fn condition(data: &Data, members: &[usize], mut forecasts: Array2<f64>) -> Resu
     if !shifts.iter().all(|shift| shift.is_finite()) {
         return Err(overflow());
     }
+    let mean = data.responses.select(Axis(1), members).sum_axis(Axis(1)) / n;
+    let bias = bias::evidence(data, &mean, u.view(), &(values.pow2() / (n - 1.0)));
+    let trust = 1.0 - matched * bias.map_or(0.0, |z| smooth_step(BIASED, z));
+    let narrowing = 1.0 - matched * (1.0 - NARROWING);
     for (mut row, shifts) in forecasts.rows_mut().into_iter().zip(shifts.rows()) {
-        let floor = if row.iter().all(|&value| value >= 0.0) { 0.0 } else { f64::NEG_INFINITY };
-        row.zip_mut_with(&shifts, |value, shift| *value = (*value + shift).max(floor));
+        let ([low, high], common) = (limits::of(row.view(), matched > 0.5), shifts.sum() / n);
+        row.zip_mut_with(&shifts, |value, shift| {
+            *value = (*value + trust * (common + narrowing * (shift - common))).clamp(low, high);
+        });
     }
     Ok(forecasts)
 }
