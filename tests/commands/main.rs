@@ -5,6 +5,8 @@
 mod conditioning;
 mod demo;
 mod released_api;
+mod released_api_2;
+mod released_flags;
 mod update;
 
 use std::path::Path;

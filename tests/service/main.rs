@@ -18,6 +18,7 @@ mod pages;
 mod proxies;
 mod readme;
 mod refusals;
+mod released;
 mod resources;
 mod server;
 mod stored;

@@ -14,7 +14,7 @@ use crate::study::{NPY, Study, npy_with, small};
 pub const TAR: &str = "application/x-tar";
 
 /// Everything that can be read from a session, by path.
-fn contents(session: &Client) -> BTreeMap<String, Value> {
+pub fn contents(session: &Client) -> BTreeMap<String, Value> {
     let mut paths = Vec::new();
     let list = |path| session.get(path).json()["items"].as_array().unwrap().clone();
     let text = |value: &Value| value.as_str().unwrap().to_owned();
@@ -130,7 +130,7 @@ fn a_damaged_archive_imports_nothing() {
 }
 
 /// Whether `now` has all that `then` had. A later release may add fields.
-fn keeps(now: &Value, then: &Value) -> bool {
+pub fn keeps(now: &Value, then: &Value) -> bool {
     match (now, then) {
         (Value::Object(_), Value::Object(then)) => then.iter().all(|(k, v)| keeps(&now[k], v)),
         (Value::Array(now), Value::Array(then)) => {
