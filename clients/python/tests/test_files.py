@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import resfo
+from assimilo._bodies import encode_run
 
 MEMBERS = 8
 NAMES = ["FAULT:MULT", "OWC", "SWL"]
@@ -249,6 +250,26 @@ def test_files_that_an_earlier_run_left_in_a_case_are_not_read(session, runs, ca
     write_summary(runs / "real-2/CASE", [59, 90], [52, 47], formatted=True, split=False)
     session.set_parameters("e", "scalars", PRIOR)
     session.set_responses("e", "rates", runs / "real-{member}/CASE")
-    assert 0 in session.ensemble("e").lacking("rates")
-    assert "real-1/CASE.UNSMRY is older than its SMSPEC" in caplog.text
+    assert session.ensemble("e").lacking("rates") == [0, 1, 3, 4, 5, 6, 7]
+    assert "real-1/CASE.UNSMRY is older than" in caplog.text
     assert session.responses("e", "rates", member=2).tolist() == [52, 47]
+
+
+def test_what_erts_active_file_marks_as_inactive_is_missing(session, runs, caplog):
+    for member, flags in enumerate(["1\n0\n", "1\n"]):
+        write(runs / f"real-{member}/rft.txt", "250\n-1\n")
+        write(runs / f"real-{member}/rft.txt_active", flags)
+    session.set_parameters("e", "scalars", PRIOR)
+    session.set_responses("e", "rates", runs / "real-{member}/rft.txt")
+    np.testing.assert_array_equal(session.responses("e", "rates", member=0), [250, np.nan])
+    assert 1 in session.ensemble("e").lacking("rates")
+    assert "real-1/rft.txt has 2 numbers, but" in caplog.text
+
+
+def test_an_rft_file_goes_after_its_grid_unless_it_is_older(runs):
+    write(runs / "CASE.EGRID", "grid ")
+    rft = write(runs / "CASE.RFT", "pressures")
+    assert b"".join(encode_run(rft, ensemble=False)) == b"grid pressures"
+    age(rft)
+    with pytest.raises(OSError, match="RFT is older than"):
+        encode_run(rft, ensemble=False)

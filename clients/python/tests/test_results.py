@@ -94,3 +94,15 @@ def test_only_the_settings_that_are_given_are_sent(client, monkeypatch, given, s
 def test_neither_scipy_nor_pandas_is_imported():
     script = "import assimilo, sys; print({'scipy', 'pandas'} & sys.modules.keys())"
     assert subprocess.check_output([sys.executable, "-c", script]) == b"set()\n"
+
+
+def test_data_that_are_held_out_are_scored_and_move_nothing(client):
+    result = assimilo.history_match(
+        lambda member: member.parameters["x"][:3],
+        study(client),
+        {"x": PRIOR},
+        updates=1,
+        hold_out={"after": 1},
+    )
+    assert result.analyses[0].record["observations_used"] == 2
+    assert "of the data that were held out" in result.diagnostics().verdict

@@ -197,12 +197,12 @@ def test_runs_before_the_last_may_stop_at_the_end_of_history(session, caplog, fo
         run()
     assert run().forecasts("later").tolist() == [all_but()]
     assert [member for member in runs if member is not None] == all_but() * 3
-    assert "forecast" not in caplog.text
+    assert "no forecast" not in caplog.text
 
 
 def test_last_runs_with_no_forecast_give_one_warning(session, caplog):
     match(identity, session, forecasts="later")
-    (warning,) = (message for message in caplog.messages if "forecast" in message)
+    (warning,) = (message for message in caplog.messages if "no forecast" in message)
     assert warning.startswith(f"iter-1: members {all_but()} have no forecast later")
 
 
@@ -251,3 +251,11 @@ print(test_runs.match(model, session, time_limit=2).members())
     command = [sys.executable, "-c", script]
     ended = subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, timeout=120)
     assert ended.stdout.decode() == f"{all_but(1)}\n", ended.stderr
+
+
+def test_what_looks_wrong_is_logged_as_soon_as_a_rounds_runs_are_in(session, caplog):
+    def model(member):
+        return identity(member) + 50 * (member.step == 1)
+
+    match(model, session, 2, weights=[1, 1], screening=False)
+    assert "iter-1: misfit_rose: " in caplog.text

@@ -15,8 +15,8 @@ import numpy as np
 import requests
 from numpy.typing import ArrayLike, NDArray
 
-from ._files import File, is_file
-from ._summary import summary_files
+from ._files import File, active_values, is_file
+from ._summary import rft_files, summary_files
 
 NPY = "application/x-npy"
 TAR = "application/x-tar"
@@ -105,9 +105,12 @@ def encode(data: Data, *, ensemble: bool = False) -> Body:
 
 
 def encode_run(data: Data, *, ensemble: bool) -> Body:
-    """As `encode`, but a path may stand for a whole summary."""
-    if is_file(data) and (files := summary_files(Path(data))):
-        return _files(_ECLIPSE, files)
+    """As `encode`, but a path also stands for the files that a run writes with it."""
+    if is_file(data):
+        if files := rft_files(path := Path(data)) or summary_files(path):
+            return _files(_ECLIPSE, files)
+        if (values := active_values(path)) is not None:
+            return whole(CSV, "".join(f"{value}\n" for value in values).encode())
     return encode(data, ensemble=ensemble)
 
 

@@ -41,7 +41,7 @@ class Diagnostics:
         return " ".join(sentences)
 
     def __repr__(self) -> str:
-        return "\n".join([self.verdict, *self._advice()])
+        return "\n".join([self.verdict, *map(advice, self.warnings)])
 
     def _repr_html_(self) -> str:
         series = sorted(self.json["keys"], key=lambda key: -(key["misfit_by_round"][-1] or 0))
@@ -52,12 +52,13 @@ class Diagnostics:
             f"<tr><th>{escape(name)}</th>{''.join(f'<td>{_number(m)}</td>' for m in misfits)}</tr>"
             for name, misfits in rows
         )
-        advice = "".join(f"<li>{escape(line)}</li>" for line in self._advice())
+        items = "".join(f"<li>{escape(advice(warning))}</li>" for warning in self.warnings)
         table = f"<table><tr>{head}</tr>{body}</table>"
-        return f"<p><b>{escape(self.verdict)}</b></p><ul>{advice}</ul>{table}"
+        return f"<p><b>{escape(self.verdict)}</b></p><ul>{items}</ul>{table}"
 
-    def _advice(self) -> list[str]:
-        return [f"{w['code']}: {w['message']} {w.get('mend') or ''}".strip() for w in self.warnings]
+
+def advice(warning: Json) -> str:
+    return f"{warning['code']}: {warning['message']} {warning.get('mend') or ''}".strip()
 
 
 def _number(misfit: float | None) -> str:

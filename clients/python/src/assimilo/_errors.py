@@ -40,7 +40,11 @@ class SimulationError(AssimiloError):
     """The forward model failed for every member."""
 
 
+class IncompleteError(OSError):
+    """A run's files do not belong together, so it did not write them all."""
+
+
 def is_crash(error: BaseException) -> bool:
     """Whether an upload failed because a run's file is absent, empty or cut short."""
     refused = isinstance(error, ServiceError) and error.code == "incomplete"
-    return refused or isinstance(error, FileNotFoundError)
+    return refused or isinstance(error, FileNotFoundError | IncompleteError)

@@ -5,6 +5,8 @@ import re
 from pathlib import Path
 from typing import Any, TypeGuard
 
+from ._errors import IncompleteError
+
 File = str | os.PathLike[str]
 
 _MEMBER = "{member}"
@@ -44,14 +46,32 @@ def expand(pattern: File) -> dict[int, Path]:
     return dict(sorted(paths.items()))
 
 
+def decode(content: bytes) -> str:
+    is_utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
+    if is_utf16:
+        return content.decode("utf-16", errors="replace")
+    return content.decode("utf-8-sig", errors="surrogateescape")
+
+
+def active_values(path: Path) -> list[str] | None:
+    """A list of numbers, with NaN wherever the `_active` file of ERT's jobs beside it has 0."""
+    if not (marks := Path(f"{path}_active")).is_file():
+        return None
+    values, flags = (re.sub("#.*", "", decode(f.read_bytes())).split() for f in (path, marks))
+    if len(values) != len(flags):
+        raise IncompleteError(f"{path} has {len(values)} numbers, but {marks} has {len(flags)}")
+    try:
+        return [value if float(flag) else "NaN" for value, flag in zip(values, flags, strict=True)]
+    except ValueError as error:
+        raise ValueError(f"{marks} must hold only 0 and 1: {error}") from None
+
+
 def references(path: Path) -> dict[str, Path]:
     """The files that an ERT observation file names, directly or through `include`."""
     found: dict[str, Path] = {}
     pending = [path]
     while pending:
-        content = pending.pop().read_bytes()
-        is_utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
-        text = content.decode("utf-16" if is_utf16 else "utf-8", errors="replace")
+        text = decode(pending.pop().read_bytes())
         for value, included in _REFERENCE.findall(re.sub(r"(^|\s)--.*", "", text)):
             name = (value or included).strip('"')
             # The service names any that is absent.

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ._bodies import Data
 from ._delivery import Delivery
-from ._diagnostics import Diagnostics
+from ._diagnostics import Diagnostics, advice
 from ._errors import ServiceError
 from ._files import File
 from ._jobs import Executor
@@ -170,11 +170,14 @@ def history_match(
         message = "%s cannot iterate, and follows MDA with the weights %s: %s"
         log.warning(message, name, weights, refusal.detail)
 
-    ensembles, analyses = [f"{name}-0"], []
+    ensembles = [f"{name}-0"]
+    analyses: list[Analysis] = []
     for step, fields in enumerate(rounds):
         before, after = ensembles[-1], f"{name}-{step + 1}"
         if after not in accepted:
             runs.make(before, step, last=False)
+            if analyses:
+                _review(session, analyses[-1])
         # For a round that was done, this returns the first result, or refuses changed settings.
         analysis = session.submit(before, sets, after, method, **fields)
         analyses.append(session.wait(analysis, progress=progress))
@@ -184,7 +187,21 @@ def history_match(
         if stop_early and analyses[-1].another_round_pays is False:
             break
     runs.make(ensembles[-1], len(analyses), last=True)
-    return HistoryMatch(session, ensembles, analyses, session.diagnostics(analyses[-1]))
+    return HistoryMatch(session, ensembles, analyses, _review(session, analyses[-1]))
+
+
+def _review(session: Session, analysis: Analysis) -> Diagnostics | None:
+    """Logs what looks wrong with an update, now that its members have been simulated."""
+    try:
+        diagnostics = session.diagnostics(analysis)
+    except ServiceError as refusal:
+        log.warning("%s has no diagnostics: %s", analysis.posterior, refusal)
+        return None
+    for warning in diagnostics.warnings:
+        # The record's own have been logged.
+        if warning["code"] != "analysis":
+            log.warning("%s: %s", analysis.posterior, advice(warning))
+    return diagnostics
 
 
 def _listed(names: str | Sequence[str]) -> list[str]:

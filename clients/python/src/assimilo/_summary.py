@@ -1,13 +1,14 @@
-"""Finds the files of a run's summary, and reads what the client needs of its SMSPEC."""
+"""Finds the files of a run's summary or RFT, and reads what the client needs of its SMSPEC."""
 
 import glob
-import logging
 import re
 from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+
+from ._errors import IncompleteError
 
 # The ending of a specification, of the unified data, and the letter of the split data.
 _KINDS = [(".SMSPEC", ".UNSMRY", "S"), (".FSMSPEC", ".FUNSMRY", "A")]
@@ -23,10 +24,7 @@ def summary_files(path: Path) -> list[Path] | None:
     """A case's files, after those of the cases that it restarts; `None` if `path` is no case."""
     if (files := case_files(path)) is None:
         return None
-    # A simulator writes the SMSPEC when it starts. It may also do so later, so this proves nothing.
-    if _written(files[-1]) < _written(files[0]) - _COPYING_SECONDS:
-        message = "%s is older than its SMSPEC, and may have been left by an earlier run"
-        logging.getLogger("assimilo").warning(message, files[-1])
+    _check_current(files[-1], files[0])
     while base := _restarted_from(files[0]):
         before = _files_of(files[0].parent / base)
         # Without the base case, the service says which observations are then out of reach.
@@ -34,6 +32,26 @@ def summary_files(path: Path) -> list[Path] | None:
             break
         files = before + files
     return files
+
+
+def rft_files(path: Path) -> list[Path] | None:
+    """An RFT file after the grid beside it, which places its cells; `None` for any other path."""
+    if path.suffix.upper() not in (".RFT", ".FRFT"):
+        return None
+    for ending in (".EGRID", ".egrid", ".FEGRID", ".fegrid"):
+        if (grid := path.with_suffix(ending)).is_file():
+            _check_current(path, grid)
+            return [grid, path]
+    return [path]
+
+
+def _check_current(file: Path, before: Path) -> None:
+    """A run writes `before` when it starts."""
+    if _written(file) < _written(before) - _COPYING_SECONDS:
+        raise IncompleteError(
+            f"{file} is older than {before}, so an earlier run has left it; if it was only copied, "
+            "touch it"
+        )
 
 
 def case_files(path: Path) -> list[Path] | None:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ._bodies import CSV, NPY, Body, Table, decode_array, encode, whole
 from ._deck import Cell, wells_of_deck
-from ._files import File, is_file
+from ._files import File, decode, is_file
 from ._records import Json
 from ._summary import case_files, records
 from ._transport import Transport, path
@@ -111,9 +111,7 @@ def _cell(well: str, indices: Any, source: str) -> Cell:
 
 def _of_table(body: Body, source: str) -> dict[str, list[Cell]]:
     """Nothing, unless it is text with the columns `i` and `j` and no place on the map."""
-    content = b"".join(body)
-    is_utf16 = content[:2] in (b"\xff\xfe", b"\xfe\xff")
-    text = content.decode("utf-16" if is_utf16 else "utf-8-sig", errors="surrogateescape")
+    text = decode(b"".join(body))
     lines = [line for line in text.splitlines() if line.strip(" \t,;") and line[:2] != "# "]
     header = re.findall(r"\w+", lines[0].lower()) if lines else []
     if not {"i", "j"} <= set(header) or set(header) & set(_MAP_COLUMNS):
