@@ -6,6 +6,7 @@ from pathlib import Path
 
 DECK = Path(__file__).with_name("WATERFLOOD.DATA")
 LENGTH = 500.0
+POROSITY = "EQUALS\n  PORO <PORO> /\n/\n"
 # As shares of the side.
 WELLS = {"I1": (0.5, 0.5), "P1": (0.1, 0.1), "P2": (0.9, 0.1), "P3": (0.1, 0.9), "P4": (0.9, 0.9)}
 
@@ -30,6 +31,7 @@ def write_model(model: Path, side: int, layers: int = 1) -> None:
         completions += f"{well} {i} {j} 1 {layers} OPEN 2* 0.2 /\n"
     (model / "DIMENS.INC").write_text(f"DIMENS\n{side} {side} {layers} /\n")
     (model / "GRID.INC").write_text("".join(grid))
+    (model / "PORO.INC").write_text(POROSITY.replace("<PORO>", "0.2"))
     (model / "WELLS.INC").write_text(f"WELSPECS\n{heads}/\nCOMPDAT\n{completions}/\n")
 
 

@@ -1,6 +1,5 @@
 """Makes up a study to practise on: a deck, a prior, and observations of a truth in ERT's form.
 
-    assimilo serve &
     python examples/flow/study.py DIRECTORY
 
 Run so, it also simulates the prior, which is where docs/history-matching.md starts.
@@ -8,6 +7,7 @@ Run so, it also simulates the prior, which is where docs/history-matching.md sta
 
 import argparse
 import os
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from datetime import date, timedelta
 from functools import partial
@@ -16,7 +16,7 @@ from pathlib import Path
 import assimilo
 import numpy as np
 from numpy.typing import NDArray
-from simulator import LENGTH, WELLS, run_flow, well_cell, write_model
+from simulator import LENGTH, POROSITY, WELLS, run_flow, well_cell, write_model
 
 RATES = ["WWIR:I1", *(f"{rate}:P{well}" for rate in ("WOPR", "WWPR") for well in range(1, 5))]
 HISTORY = [date(2020, 1, 1) + timedelta(days) for days in range(90, 721, 90)]
@@ -77,6 +77,9 @@ def write_study(
     (study / "wells.csv").write_text("".join(["well,x,y\n", *rows]))
     for member, field in enumerate(draw_permeability(side, layers, members, rng).T):
         write_permeability(study / f"runs/realization-{member}/iter-0", field)
+    (study / "PORO.tmpl").write_text(POROSITY)
+    rows = [f"{member},{rng.normal(0.22, 0.02):.4f}\n" for member in range(members)]
+    (study / "scalars.csv").write_text("".join(["REAL,PORO\n", *rows]))
     return truth
 
 
@@ -90,9 +93,12 @@ def main() -> None:
     parser.add_argument("study", type=Path)
     parser.add_argument("--side", type=int, default=25, help="cells along each side")
     parser.add_argument("--members", type=int, default=100)
+    parser.add_argument("--no-runs", action="store_true", help="do not simulate the prior")
     flags = parser.parse_args()
-    write_study(assimilo.Client(), flags.study, flags.side, flags.members)
-    simulate_prior(flags.study)
+    with tempfile.TemporaryDirectory() as data, assimilo.local(data) as client:
+        write_study(client, flags.study, flags.side, flags.members)
+    if not flags.no_runs:
+        simulate_prior(flags.study)
 
 
 if __name__ == "__main__":
