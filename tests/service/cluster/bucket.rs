@@ -85,6 +85,9 @@ fn what_a_store_refuses_is_named_and_not_sent_again() {
     }
     relay.set(|_| Fate::Answer(301, "PermanentRedirect"));
     session.get(PRIOR).refused(500, "storage", "region");
+    relay.set(|_| Fate::Answer(404, "NoSuchBucket"));
+    session.get(PRIOR).refused(503, "unavailable", "bucket is missing");
+    front.get("/readyz").refused(503, "unavailable", "bucket is missing");
 
     // Records that have outgrown their head can still change, so that deleting goes on.
     relay.set(|line| if is_write(line) { Fate::Answer(500, "InternalError") } else { Fate::Pass });

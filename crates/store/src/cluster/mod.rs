@@ -78,6 +78,7 @@ impl Cluster {
         let deadline = Deadline::of_start();
         let bucket = Bucket::open(Nats::connect(&address.nats, deadline)?.into(), deadline)?;
         identity::establish(&bucket, &arrays, deadline)?;
+        arrays.expect_mark();
         let turns = (std::array::from_fn(|_| Mutex::default()), RandomState::new());
         Ok(Self {
             bucket,

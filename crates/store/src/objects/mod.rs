@@ -12,6 +12,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use bucket::{Bucket, Room, if_found};
 use bytes::Bytes;
@@ -25,7 +26,7 @@ use spool::Spool;
 
 use super::error::{damaged, disk};
 use super::runtime::Runtime;
-use assimilo_model::Result;
+use assimilo_model::{Error, Result, fail};
 
 /// The ending of an object's name while it is written.
 pub(super) const STAGED: &str = ".staged";
@@ -39,6 +40,8 @@ pub(super) struct Objects {
     /// Where to make files with no name.
     pub scratch: PathBuf,
     runtime: Runtime,
+    /// Whether it has been seen to have the [`MARK`].
+    marked: AtomicBool,
 }
 
 enum Place {
@@ -77,6 +80,7 @@ impl Objects {
             place: Place::Directory(directory.to_owned()),
             scratch: scratch.to_owned(),
             runtime: Runtime::on_caller("objects").map_err(disk)?,
+            marked: AtomicBool::new(false),
         }))
     }
 
@@ -86,6 +90,7 @@ impl Objects {
             place: Place::Bucket(bucket.into()),
             scratch: scratch.to_owned(),
             runtime: Runtime::in_background("objects", 2).map_err(disk)?,
+            marked: AtomicBool::new(false),
         }))
     }
 
@@ -109,11 +114,31 @@ impl Objects {
         self.ask(&Patience::of_call(), Room::NotNeeded, request)
     }
 
-    /// Fails at once if the store does not answer.
+    /// From now on, a store that lacks the [`MARK`] counts as missing.
+    pub fn expect_mark(&self) {
+        self.marked.store(true, Ordering::Relaxed);
+    }
+
+    /// Fails at once if the store does not answer, or is gone.
     pub fn check(&self) -> Result<()> {
         let mark = MARK.into();
         let request = || bucket::whole(&*self.store, &mark);
-        self.ask(&Patience::of_one_try(), Room::NotNeeded, request).map(drop)
+        let found = self.ask(&Patience::of_one_try(), Room::NotNeeded, request)?;
+        if found.is_none() && self.marked.load(Ordering::Relaxed) {
+            let place = if matches!(self.place, Place::Bucket(_)) { "bucket" } else { "directory" };
+            fail!(
+                Unavailable,
+                "the store of arrays is not there: its {place} is missing, or has been emptied; \
+                 check --store, and bring the {place} back"
+            );
+        }
+        Ok(())
+    }
+
+    /// Why an object is not found: it alone is lost, or the whole store is.
+    fn absence(&self, name: &str) -> Error {
+        let of_store = self.marked.load(Ordering::Relaxed).then(|| self.check().err()).flatten();
+        of_store.unwrap_or_else(|| damaged(name, "is missing"))
     }
 
     pub fn list(&self) -> Result<Vec<ObjectMeta>> {
@@ -216,7 +241,7 @@ impl Objects {
             return Ok(Object::Remote(Spool::new(self.clone(), name, size)));
         };
         File::open(directory.join(name)).map(Object::File).map_err(|error| match error.kind() {
-            io::ErrorKind::NotFound => damaged(name, "is missing"),
+            io::ErrorKind::NotFound => self.absence(name),
             _ => disk(error),
         })
     }
@@ -305,6 +330,34 @@ mod tests {
             assert_eq!(objects.open("b", size as u64 + 1).unwrap().size(), Ok(size as u64));
             let gone = objects.open("c", size as u64).unwrap().size().unwrap_err();
             assert_eq!(gone.fault, Fault::Damaged);
+        }
+    }
+
+    #[test]
+    fn a_store_that_is_gone_is_told_from_an_array_that_is() {
+        let (memory, home) =
+            (Arc::new(object_store::memory::InMemory::new()), tempfile::tempdir().unwrap());
+        let bucket = Bucket { objects: memory.clone(), parts: memory.clone(), completions: memory };
+        let stores = [
+            (Objects::in_bucket(bucket, home.path()), "bucket is missing"),
+            (
+                Objects::in_directory(&home.path().join("arrays"), home.path()),
+                "directory is missing",
+            ),
+        ];
+        for (objects, words) in stores {
+            let objects = objects.unwrap();
+            let read = |size| objects.open("a", size).and_then(|object| object.size()).unwrap_err();
+            objects.put_if_absent(MARK, b"id".into()).unwrap();
+            objects.expect_mark();
+            assert_eq!((objects.check(), read(1).fault), (Ok(()), Fault::Damaged));
+            objects.try_to_remove(MARK).unwrap();
+            for error in [objects.check().unwrap_err(), read(1), read(1 << 30)] {
+                assert!(
+                    error.fault == Fault::Unavailable && error.detail.contains(words),
+                    "{error}"
+                );
+            }
         }
     }
 }

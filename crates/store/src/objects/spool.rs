@@ -69,7 +69,7 @@ impl Spool {
         let whole = self.expected_size <= RANGE_BYTES;
         let size = if whole {
             let bytes = self.objects.get(&self.name)?;
-            let bytes = bytes.ok_or_else(|| damaged(&self.name, "is missing"))?;
+            let bytes = bytes.ok_or_else(|| self.objects.absence(&self.name))?;
             file.write_all_at(&bytes, 0).map_err(disk)?;
             bytes.len() as u64
         } else {
@@ -95,6 +95,6 @@ impl Spool {
         &self,
         request: impl Fn() -> F,
     ) -> Result<T> {
-        self.objects.read(|| if_found(request()))?.ok_or_else(|| damaged(&self.name, "is missing"))
+        self.objects.read(|| if_found(request()))?.ok_or_else(|| self.objects.absence(&self.name))
     }
 }
