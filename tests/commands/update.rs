@@ -3,6 +3,7 @@ mod forms;
 mod layout;
 mod review;
 mod rounds;
+mod runs;
 mod study;
 
 use std::fs;

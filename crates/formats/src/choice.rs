@@ -11,6 +11,15 @@ const GEOMETRY: &str = "ACTNUM COORD COORDSYS DIMENS DOUBHEAD FILEHEAD FILEUNIT 
 /// A group with one of these names takes no other keyword unasked, and none of them is a mask.
 const PROPERTIES: &str = "MULTPV MULTX MULTY MULTZ NTG PERMX PERMY PERMZ PORO SWATINIT";
 
+/// What a simulator takes for an order, or for a table, where a property may stand.
+const INSTRUCTIONS: &str = "ADD ADDREG ADDZCORN AQUANCON AQUCON AQUCT AQUFETP AQUNUM BOX CARFIN \
+    COARSEN COORDSYS COPY COPYBOX COPYREG DATES DATUM DEBUG DENSITY DIMENS ECHO EDIT EDITNNC \
+    EDITNNCR END ENDBOX ENDFIN ENDINC ENDSCALE ENDSKIP EQUALREG EQUALS EQUIL FAULTS FILEUNIT \
+    GDORIENT GRAVITY GRID GRIDFILE GRIDUNIT IMPORT INCLUDE INIT JFUNC MAPAXES MAPUNITS MAXVALUE \
+    MESSAGES MINPORV MINPV MINVALUE MULTFLT MULTIPLY MULTIREG MULTREGP MULTREGT NEWTRAN NNC \
+    NOECHO OLDTRAN OPERATE OPERATER PINCH PINCHREG PROPS REFINE REGIONS RESTART ROCK RUNSPEC \
+    SCALECRS SCHEDULE SKIP SKIP100 SKIP300 SOLUTION SPECGRID SUMMARY THPRES TITLE";
+
 /// No more of a file's keywords are listed in a message.
 const MOST_LISTED: usize = 50;
 
@@ -24,7 +33,16 @@ pub(super) fn among(list: &str, word: &str) -> bool {
 pub(super) fn keyword_of(name: &str) -> String {
     let kept = name.chars().filter(|c| c.is_ascii_alphanumeric() || "_-".contains(*c));
     let keyword: String = kept.skip_while(|c| !c.is_ascii_alphabetic()).take(8).collect();
-    if keyword.is_empty() { "FIELD".into() } else { keyword.to_ascii_uppercase() }
+    match keyword.to_ascii_uppercase() {
+        keyword if keyword.is_empty() => "FIELD".into(),
+        keyword if among(INSTRUCTIONS, &keyword) => format!("{keyword:.7}_"),
+        keyword => keyword,
+    }
+}
+
+/// Whether a keyword is known to hold real numbers. Any other may be one of regions.
+pub(super) fn holds_reals(keyword: &str) -> bool {
+    among(PROPERTIES, keyword)
 }
 
 /// Keeps the values, a `T`, of the best property so far.

@@ -11,16 +11,19 @@ use super::layout::Field;
 use super::scanner::{Scanner, count_of};
 use super::text::{Shortest, Text};
 use super::{Dialect, Form, Limits, placement};
-use assimilo_model::{Dtype, Grid, Group, Result, fail};
+use assimilo_model::{Dtype, Error, Fault, Grid, Group, Result, fail};
 
 const MAGIC: f64 = -996.0;
 
 /// The length of the first record, and the magic number.
 const BINARY_START: [u8; 8] = [0, 0, 0, 32, 0xff, 0xff, 0xfc, 0x1c];
 
-/// What marks an undefined node in text. Larger values do too.
+/// What marks an undefined node in text. Larger values do too, but not in a binary file.
 const UNDEFINED: f64 = 9_999_900.0;
 const UNDEFINED_BINARY: f32 = 1e30;
+
+/// From here on, a value is a mark in either kind of file.
+const NO_VALUE: f64 = 1e29;
 
 /// Where a surface's nodes lie.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -111,8 +114,25 @@ pub(super) fn read(
         (Grid::new(&lattice.shape)?.size(), if binary { Dtype::F32 } else { Dtype::F64 });
     limits.check_array(nodes, 1, dtype)?;
     limits.check_memory("the surface", nodes, size_of::<f64>())?;
-    let defined = |value: f64| if value >= UNDEFINED { f64::NAN } else { value };
-    let values = (0..nodes).map(|_| numbers.next(false).map(defined)).collect::<Result<_>>()?;
+    let mut marks = Vec::new();
+    let mut defined = |value: f64| {
+        if value == UNDEFINED || value >= NO_VALUE {
+            return Ok(f64::NAN);
+        }
+        if binary || value < UNDEFINED || value.is_nan() {
+            return Ok(value);
+        }
+        marks.extend((!marks.contains(&value)).then_some(value));
+        if let [first, second] = marks[..] {
+            fail!(
+                Ambiguous,
+                "{first} and {second} may be values, but in text all from {UNDEFINED} up mark an \
+                 undefined node; save the surface as binary, or in a larger unit"
+            );
+        }
+        Ok(f64::NAN)
+    };
+    let values = (0..nodes).map(|_| defined(numbers.next(false)?)).collect::<Result<_>>()?;
     if numbers.scanner.after_space()?.is_some() {
         fail!(Malformed, "the surface goes on after the {nodes} nodes that its header declares");
     }
@@ -180,6 +200,10 @@ impl Lattice {
             *self;
         let (rotation, [px, py]) = (self.rotation, self.pivot);
         if !self.binary {
+            if let Some(value) = values.iter().find(|&&value| value >= UNDEFINED) {
+                let detail = format!("{value} would mark an undefined node in an IRAP text file");
+                return Err(io::Error::other(Error::new(Fault::InvalidValue, detail)));
+            }
             writeln!(out, "{MAGIC} {ny} {dx} {dy}\n{x0} {x1} {y0} {y1}")?;
             writeln!(out, "{nx} {rotation} {px} {py}\n0 0 0 0 0 0 0")?;
             let shown =

@@ -2,10 +2,13 @@
 
 use std::collections::HashMap;
 
+use ndarray::Array2;
+
 use super::choice::among;
 use super::dialect::DateOrder;
 use super::io::quoted;
 use super::names::Selection;
+use super::points::{self, Name, Points};
 use super::text::{check_decoded, parse_number};
 use super::time::{Time, parse_date};
 use super::{Dialect, Limits};
@@ -26,6 +29,30 @@ fn parse_time(text: &str, order: Option<DateOrder>) -> Result<Time> {
 
 pub(super) fn join(name: &str, time: Option<Time>) -> String {
     time.map_or_else(|| name.to_owned(), |time| format!("{name}@{time}"))
+}
+
+pub(super) const BREAKTHROUGH: &str = "BREAKTHROUGH:";
+
+/// The vector and the threshold in a name such as `BREAKTHROUGH:WWCT:P1:0.2`.
+pub(super) fn breakthrough(name: &str) -> Option<(&str, f64)> {
+    let (vector, threshold) = name.strip_prefix(BREAKTHROUGH)?.rsplit_once(':')?;
+    Some((vector, parse_number(threshold)?))
+}
+
+/// The parts of a name such as `PRESSURE:P1:2110.5`, or `PRESSURE:P1:2100,1800,500` where the
+/// place on the map follows the depth.
+pub(super) struct Probe<'a> {
+    pub property: &'a str,
+    pub well: &'a str,
+    pub depth: f64,
+}
+
+impl<'a> Probe<'a> {
+    pub fn of(name: &'a str) -> Option<Self> {
+        let (property, rest) = name.split_once(':')?;
+        let (well, place) = rest.rsplit_once(':')?;
+        Some(Self { property, well, depth: parse_number(place.split(',').next()?)? })
+    }
 }
 
 /// A time, such that two which differ by round-off alone are equal.
@@ -52,6 +79,13 @@ pub(super) trait Rows {
     /// The number of the series with this name.
     fn series(&mut self, name: &str) -> Option<usize>;
 
+    /// The series and the time that one of a table's names for a row stands for, and how far the
+    /// row's point is from that of the series.
+    fn named(&mut self, name: &Name) -> Option<(usize, Option<Time>, f64)> {
+        let (name, time) = split(&name.text);
+        Some((self.series(name)?, time, 0.0))
+    }
+
     /// The row of a series at a moment, which a file may give both as a date and as a number.
     fn row(&mut self, series: usize, times: [Option<Time>; 2]) -> Result<Option<usize>>;
 
@@ -65,6 +99,7 @@ pub(super) struct Index<'a> {
     /// By the name in lower case with no spaces; `None` where two names are alike in that.
     folded: HashMap<String, Option<usize>>,
     rows: HashMap<(usize, Stamp), usize>,
+    points: Points,
 }
 
 fn fold(name: &str) -> String {
@@ -72,15 +107,36 @@ fn fold(name: &str) -> String {
 }
 
 impl<'a> Index<'a> {
-    pub fn new(keys: &'a [String]) -> Result<Self> {
-        let (names, folded, rows) = Default::default();
-        let (mut index, mut rounded) = (Self { keys, names, folded, rows }, Vec::new());
-        for (row, key) in keys.iter().enumerate() {
-            let ((name, time), next) = (split(key), index.names.len());
-            let series = *index.names.entry(name).or_insert_with(|| {
+    /// One of series alone, with no rows.
+    pub fn of_names(given: impl Iterator<Item = &'a str>) -> Self {
+        let (names, folded, rows, points) = Default::default();
+        let mut index = Self { keys: &[], names, folded, rows, points };
+        for name in given {
+            let next = index.names.len();
+            index.names.entry(name).or_insert_with(|| {
                 index.folded.entry(fold(name)).and_modify(|s| *s = None).or_insert(Some(next));
                 next
             });
+        }
+        index
+    }
+
+    /// One that also knows what the observations' locations say of their names.
+    pub fn placed(keys: &'a [String], locations: Option<&Array2<f64>>) -> Result<Self> {
+        let mut index = Self::new(keys)?;
+        for (row, key) in keys.iter().enumerate() {
+            let (name, tvd) = (split(key).0, locations.and_then(|all| all.get((row, 2))));
+            index.points.add(index.names[name], name, tvd.copied());
+        }
+        Ok(index)
+    }
+
+    pub fn new(keys: &'a [String]) -> Result<Self> {
+        let mut index = Self { keys, ..Self::of_names(keys.iter().map(|key| split(key).0)) };
+        let mut rounded = Vec::new();
+        for (row, key) in keys.iter().enumerate() {
+            let (name, time) = split(key);
+            let series = index.names[name];
             if let Some(first) = index.rows.insert((series, Stamp::of(time)), row) {
                 fail!(
                     Ambiguous,
@@ -108,6 +164,15 @@ impl<'a> Index<'a> {
 impl Rows for Index<'_> {
     fn series(&mut self, name: &str) -> Option<usize> {
         self.find(name)
+    }
+
+    fn named(&mut self, name: &Name) -> Option<(usize, Option<Time>, f64)> {
+        let (text, time) = split(&name.text);
+        let exact = || self.find(text).or_else(|| self.find(&points::qualified(text, name.place?)));
+        match exact() {
+            Some(series) => self.points.admits(series, name.depth).then_some((series, time, 0.0)),
+            None => self.points.near(text).map(|(series, gap)| (series, time, gap)),
+        }
     }
 
     fn row(&mut self, series: usize, times: [Option<Time>; 2]) -> Result<Option<usize>> {

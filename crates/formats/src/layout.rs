@@ -19,12 +19,15 @@ pub struct Layout {
     pub form: Form,
     /// The names of entries that were passed over because they hold text.
     pub skipped: Vec<String>,
+    /// For a list of responses from which indices choose, whether it has a line for the last index.
+    /// If not, it has one for each observation, and those were taken in order.
+    pub reaches_indices: Option<bool>,
 }
 
 impl Layout {
     pub(super) fn bare(rows: usize, columns: usize, dtype: Dtype) -> Self {
-        let (members, names, form, skipped) = Default::default();
-        Self { rows, columns, dtype, members, names, form, skipped }
+        let (members, names, form, skipped, reaches_indices) = Default::default();
+        Self { rows, columns, dtype, members, names, form, skipped, reaches_indices }
     }
 }
 

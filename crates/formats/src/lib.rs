@@ -25,6 +25,7 @@ mod npz;
 mod object;
 mod observations;
 mod placement;
+mod points;
 mod reader;
 mod roff;
 mod scanner;
@@ -39,7 +40,7 @@ mod writer;
 mod xlsx;
 
 pub use dialect::Dialect;
-pub use files::{open, open_run};
+pub use files::{open, open_run, predates};
 pub use fitted::{read_fitted, write_fitted};
 pub use form::Form;
 pub use json::{from_rows, to_rows};
@@ -50,7 +51,7 @@ pub use observations::Observations;
 pub use reader::{Reader, not_of_a_run, rows_of};
 pub use sparse::{Edges, Triplets};
 pub use text::{read_text, to_cell};
-pub use writer::{Labels, write_array, write_observations, write_sparse};
+pub use writer::{Labels, check_fits, write_array, write_observations, write_sparse};
 
 /// A kind of file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -6,7 +6,7 @@ use super::io::quoted;
 use super::text::check_decoded;
 use assimilo_model::{Result, fail};
 
-/// The option `keys`: patterns in which `*` stands for anything, and `!` in front excludes.
+/// The option `keys`: patterns with a shell's `*`, `?` and `[1-3]`, where `!` in front excludes.
 pub(super) struct Selection {
     taken: Vec<String>,
     excluded: Vec<String>,
@@ -46,12 +46,40 @@ fn any_fits(patterns: &[String], names: &[&str]) -> bool {
     patterns.iter().any(|pattern| names.iter().any(|name| fits(pattern, &name.to_lowercase())))
 }
 
+/// Brackets may also be part of a name, as in `RFT[3]`.
 fn fits(pattern: &str, name: &str) -> bool {
-    let Some((first, later)) = pattern.split_once('*') else { return pattern == name };
-    let (middle, last) = later.rsplit_once('*').unwrap_or(("", later));
-    let between = name.strip_prefix(first).and_then(|rest| rest.strip_suffix(last));
-    let Some(between) = between else { return false };
-    middle.split('*').try_fold(between, |rest, part| Some(rest.split_once(part)?.1)).is_some()
+    matches(pattern, name, false) || pattern.contains('[') && matches(pattern, name, true)
+}
+
+fn matches(mut pattern: &str, mut name: &str, with_classes: bool) -> bool {
+    // Where to go on if the last star must stand for more.
+    let mut star = None;
+    loop {
+        if let Some(rest) = pattern.strip_prefix('*') {
+            (pattern, star) = (rest, Some((rest, name)));
+            continue;
+        }
+        let Some(next) = name.chars().next() else { return pattern.is_empty() };
+        if let Some(rest) = after_one(pattern, next, with_classes) {
+            (pattern, name) = (rest, &name[next.len_utf8()..]);
+            continue;
+        }
+        let Some((rest, from)) = star else { return false };
+        (pattern, name) = (rest, &from[from.chars().next().map_or(0, char::len_utf8)..]);
+        star = Some((pattern, name));
+    }
+}
+
+/// The rest of a pattern, if its start stands for this character.
+fn after_one(pattern: &str, next: char, with_classes: bool) -> Option<&str> {
+    let class = pattern.strip_prefix('[').filter(|_| with_classes);
+    let Some((class, rest)) = class.and_then(|class| class.split_once(']')) else {
+        return pattern.strip_prefix(['?', next]);
+    };
+    let listed: Vec<_> = class.strip_prefix('!').unwrap_or(class).chars().collect();
+    let in_range = |three: &[char]| three[1] == '-' && (three[0]..=three[2]).contains(&next);
+    let holds = next != '-' && listed.contains(&next) || listed.windows(3).any(in_range);
+    (holds != class.starts_with('!')).then_some(rest)
 }
 
 pub(super) fn check_names(names: &[String]) -> Result<()> {

@@ -7,7 +7,7 @@ use utoipa::ToSchema;
 
 use super::dialect::CorrelationModel;
 use super::time::Time;
-use super::{Dialect, Limits, Triplets, from_rows, keys};
+use super::{Dialect, Limits, Triplets, from_rows, keys, points};
 use assimilo_model::{ObservationSet, Relation, Result, Sparse, fail};
 
 /// Measurements and their errors. Each needs either `std` or `relative_error`.
@@ -68,6 +68,12 @@ pub(super) struct Datum {
 }
 
 impl Datum {
+    /// East and north, if both are known.
+    pub fn on_map(&self) -> Option<[f64; 2]> {
+        let [Some(east), Some(north), ..] = self.place[..] else { return None };
+        (east.is_finite() && north.is_finite()).then_some([east, north])
+    }
+
     /// About what it takes in memory while it is read.
     pub fn bytes(&self) -> usize {
         256 + 2 * self.key.as_ref().map_or(0, String::len)
@@ -131,7 +137,8 @@ impl Uncertainty {
 }
 
 impl Observations {
-    pub(super) fn of(data: Vec<Datum>) -> Self {
+    pub(super) fn of(mut data: Vec<Datum>) -> Self {
+        points::tell_apart(&mut data);
         let axes = data.iter().map(|datum| datum.place.len()).max().unwrap_or(0);
         let place = |datum: &Datum| {
             let padded = datum.place.iter().copied().chain(std::iter::repeat(None));

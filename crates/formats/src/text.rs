@@ -142,8 +142,20 @@ pub(super) fn check_decoded(name: &str) -> Result<()> {
 
 /// A number as C, Python or Fortran writes it. One too large for `f64` is none.
 pub(super) fn parse_number(text: &str) -> Option<f64> {
-    let value: f64 = text.parse().or_else(|_| text.replacen(['d', 'D'], "e", 1).parse()).ok()?;
+    let value: f64 = text.parse().ok().or_else(|| in_fortran(text))?;
     (!value.is_infinite() || !text.contains(|c: char| c.is_ascii_digit())).then_some(value)
+}
+
+/// Fortran has D for an exponent's letter, and drops the letter before three digits: `0.125-100`.
+fn in_fortran(text: &str) -> Option<f64> {
+    if let Some((mantissa, exponent)) = text.split_once(['d', 'D']) {
+        return format!("{mantissa}e{exponent}").parse().ok();
+    }
+    let (mantissa, exponent) = text.split_at_checked(text.len().checked_sub(4)?)?;
+    let (whole, fraction) = mantissa.trim_start_matches(['+', '-']).split_once('.')?;
+    let fits = matches!(exponent.as_bytes(), [b'+' | b'-', b'1'..=b'3', ..]);
+    (fits && whole.len() <= 1 && fraction.len() >= 3)
+        .then(|| format!("{mantissa}e{exponent}").parse().ok())?
 }
 
 /// A value in the fewest digits that give it back in its own precision.

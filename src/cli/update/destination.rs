@@ -8,7 +8,7 @@ use super::parameters::Parameters;
 use super::pattern::{self, MEMBER};
 use super::plan::{Flag, Input, Plan};
 use crate::cli::Outcome;
-use crate::formats::{Form, Format};
+use crate::formats::{self, Form, Format, Labels};
 
 pub(super) struct Destination {
     /// As [`Output::locate`] gives it, perhaps with `{member}`.
@@ -113,6 +113,16 @@ pub(super) fn check(places: &[Destination], groups: &[Parameters], members: &[u3
     let mut taken = BTreeMap::new();
     for (place, group) in places.iter().zip(groups) {
         let (name, format) = (group.input.name(), place.converted.unwrap_or(group.style.format));
+        let labels = Labels {
+            name,
+            members: Some(members),
+            keys: group.style.names.as_deref(),
+            group: Some(&group.group),
+            vector: place.by_member(),
+            form: place.converted.is_none().then_some(&group.style.form),
+        };
+        let shape = (group.spool.shape.0, if place.by_member() { 1 } else { members.len() });
+        formats::check_fits(format, shape, &labels).map_err(|error| error.within(&place.path))?;
         if let Some((other, its_format)) = taken.insert(&place.path, (name, format))
             && !(format == its_format && matches!(format, Format::Grdecl | Format::Eclipse))
         {

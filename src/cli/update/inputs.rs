@@ -22,6 +22,7 @@ pub(super) struct Inputs {
     pub crashes: Crashes,
     /// A file that lacks some of a member's responses.
     gaps: BTreeMap<u32, String>,
+    warnings: Vec<String>,
     pub parameters: Vec<Parameters>,
     pub data: Vec<Data>,
 }
@@ -60,7 +61,9 @@ impl Inputs {
         }
         let members = listed.iter().copied().filter(|id| !crashes.contains_key(id)).collect();
         let (gaps, data) = Default::default();
-        let mut inputs = Self { listed, members, crashes, gaps, parameters, data };
+        let stale = |runs: &Runs| runs.staleness(files.previous?);
+        let warnings = runs.iter().flatten().filter_map(stale).collect();
+        let mut inputs = Self { listed, members, crashes, gaps, warnings, parameters, data };
         for (set, runs) in sets.into_iter().zip(runs) {
             inputs.add(files, set, runs)?;
         }
@@ -167,6 +170,7 @@ impl Inputs {
             record.dropped_members.push(serde_json::from_value(dropped)?);
         }
         record.dropped_members.sort_by_key(|dropped| dropped.id);
+        record.warnings.extend(self.warnings.iter().cloned());
         for Parameters { input, skipped, .. } in &self.parameters {
             if !skipped.is_empty() {
                 let (path, names) = (&input.value, skipped.join(", "));

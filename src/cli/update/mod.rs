@@ -5,6 +5,7 @@
 
 mod args;
 mod destination;
+mod draft;
 mod files;
 mod forecasts;
 mod geometry;

@@ -3,14 +3,13 @@
 use std::fs::{self, File};
 use std::path::{Component, Path, PathBuf};
 
-use tempfile::TempDir;
-
+use super::draft::Draft;
 use super::placing::{Journal, Staged};
 use crate::cli::Outcome;
 
 pub(super) struct Output {
     target: PathBuf,
-    draft: TempDir,
+    draft: Draft,
     journal: Journal,
 }
 
@@ -23,7 +22,7 @@ impl Output {
             let target = std::path::absolute(target)?;
             let parent = target.parent().ok_or("it has no parent directory")?;
             fs::create_dir_all(parent)?;
-            let draft = tempfile::Builder::new().prefix(".assimilo-").tempdir_in(parent)?;
+            let draft = Draft::beside(&target, parent)?;
             Ok(Self { journal: Journal::open(&target)?, target, draft })
         };
         Ok(start().map_err(|error| format!("--output {}: {error}", target.display()))?)
@@ -68,7 +67,7 @@ impl Output {
         if path.is_relative() {
             return self.write(path, write).map(|()| None);
         }
-        let staged = Staged::write(path, write);
+        let staged = Staged::write(path, |hidden| self.draft.note(hidden), write);
         Ok(Some(staged.map_err(|error| format!("{}: {error}", path.display()))?))
     }
 
@@ -80,10 +79,8 @@ impl Output {
 
     pub fn finish(self, elsewhere: Vec<Staged>) -> Outcome {
         self.journal.place(elsewhere, || {
-            let renamed = fs::rename(self.draft.path(), &self.target);
+            let renamed = self.draft.rename(&self.target);
             Ok(renamed.map_err(|error| format!("--output {}: {error}", self.target.display()))?)
-        })?;
-        let _ = self.draft.keep();
-        Ok(())
+        })
     }
 }

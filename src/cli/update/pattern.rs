@@ -27,11 +27,14 @@ pub(super) fn spellings(pattern: &str) -> Result<BTreeMap<u32, String>> {
     let mut spellings = BTreeMap::new();
     for entry in std::fs::read_dir(Path::new(".").join(directory)).map_err(unlisted)? {
         let name = entry.map_err(unlisted)?.file_name();
-        let digits = name.to_str().and_then(|name| name.strip_prefix(prefix)?.strip_suffix(suffix));
+        let Some(name) = name.to_str() else { continue };
+        let whole = name.strip_prefix(prefix).and_then(|rest| rest.strip_suffix(suffix));
+        let of_case = || in_case(name, prefix, suffix).filter(|_| !after.contains('/'));
+        let digits = of_case().or(whole);
         let Some((digits, id)) = digits.and_then(|text| Some((text, text.parse().ok()?))) else {
             continue;
         };
-        if spellings.insert(id, digits.to_owned()).is_some() {
+        if spellings.insert(id, digits.to_owned()).is_some_and(|other| other != digits) {
             fail!(Ambiguous, "{pattern}: two paths are for member {id}");
         }
     }
@@ -39,6 +42,18 @@ pub(super) fn spellings(pattern: &str) -> Result<BTreeMap<u32, String>> {
         fail!(MissingInput, "{pattern}: no path fits");
     }
     Ok(spellings)
+}
+
+/// What stands between `prefix` and `suffix` in the name of a case, if this is its deck or its list
+/// of vectors. Flow writes its output in capitals, whatever the deck is called.
+fn in_case<'a>(file: &'a str, prefix: &str, suffix: &str) -> Option<&'a str> {
+    let (case, extension) = file.rsplit_once('.')?;
+    let (start, rest) = case.split_at_checked(prefix.len())?;
+    let (between, end) = rest.split_at_checked(rest.len().checked_sub(suffix.len())?)?;
+    let is_part =
+        ["DATA", "SMSPEC", "FSMSPEC"].iter().any(|own| own.eq_ignore_ascii_case(extension));
+    (is_part && start.eq_ignore_ascii_case(prefix) && end.eq_ignore_ascii_case(suffix))
+        .then_some(between)
 }
 
 /// The path of the member whose id is written so.

@@ -12,6 +12,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use tempfile::{NamedTempFile, TempPath};
 
+use super::draft::HIDDEN;
 use crate::cli::Outcome;
 
 /// A file that is whole and durable, and lacks only its name.
@@ -42,14 +43,20 @@ impl Stamp {
 }
 
 impl Staged {
-    pub fn write(target: &Path, write: impl FnOnce(&mut File) -> Outcome) -> Outcome<Self> {
+    /// `note` is told the hidden name before anything is written.
+    pub fn write(
+        target: &Path,
+        note: impl FnOnce(&Path) -> io::Result<()>,
+        write: impl FnOnce(&mut File) -> Outcome,
+    ) -> Outcome<Self> {
         let target = std::path::absolute(target)?;
         // The nearest directory that exists is on the target's file system.
         let near = target.ancestors().skip(1).find(|directory| directory.exists());
         let mut file: NamedTempFile = tempfile::Builder::new()
-            .prefix(".assimilo-")
+            .prefix(HIDDEN)
             .permissions(Permissions::from_mode(0o666))
             .tempfile_in(near.ok_or("it has no parent directory")?)?;
+        note(file.path())?;
         write(file.as_file_mut())?;
         file.as_file().sync_all()?;
         let hidden = file.into_temp_path();
@@ -131,7 +138,7 @@ mod tests {
     use super::*;
 
     fn staged(target: PathBuf) -> Staged {
-        Staged::write(&target, |file| Ok(file.write_all(b"new")?)).unwrap()
+        Staged::write(&target, |_| Ok(()), |file| Ok(file.write_all(b"new")?)).unwrap()
     }
 
     fn names(directory: &Path) -> Vec<String> {

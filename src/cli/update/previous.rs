@@ -59,6 +59,10 @@ impl Previous {
         Ok(Self { directory: directory.into(), settings, members: record.members, study })
     }
 
+    pub fn record(&self) -> PathBuf {
+        self.directory.join(RECORD)
+    }
+
     pub fn fitted(&self) -> Outcome<Fitted> {
         let path = self.directory.join(FITTED);
         let file = File::open(&path).map_err(|error| format!("{}: {error}", path.display()))?;

@@ -8,6 +8,8 @@ use ndarray::{Array1, Array2};
 use super::files::{self, Crashes, Files};
 use super::pattern;
 use super::plan::Input;
+use super::previous::Previous;
+use crate::formats;
 use crate::model::{ObservationSet, Result, fail};
 
 pub(super) struct Runs<'a> {
@@ -25,16 +27,27 @@ impl<'a> Runs<'a> {
         let (rows, mut crashes) = (set.size(), Crashes::new());
         if pattern::is_pattern(&input.value) {
             let paths = files.paths(input)?;
-            let columns = files::each_member(&paths, &mut crashes, |id, path| {
+            let read = files::each_member(&paths, &mut crashes, |id, path| {
                 files.read_at(input, path, |reader, file| {
                     let (values, layout) = reader.responses(file, set)?;
                     files::one_member(layout.columns)?;
                     if let Some(&[named]) = layout.members.as_deref().filter(|ids| **ids != [id]) {
                         fail!(Ambiguous, "the table is of member {named}, but the path says {id}");
                     }
-                    Ok(values.into_f64().column(0).to_owned())
+                    Ok((values.into_f64().column(0).to_owned(), layout.reaches_indices))
                 })
             })?;
+            // A list with a line for each observation is cut short, where others' are longer.
+            let (by_index, mut columns) =
+                (read.values().any(|run| run.1 == Some(true)), BTreeMap::new());
+            for (id, (column, reaches_indices)) in read {
+                if by_index && reaches_indices == Some(false) {
+                    let path = paths[&id].display();
+                    crashes.insert(id, format!("{path}: it ends before the last index observed"));
+                } else {
+                    columns.insert(id, column);
+                }
+            }
             return Ok(Self { input, rows, columns, has_ids: true, paths, crashes });
         }
         let (values, layout) = files.read(input, |reader, file| reader.responses(file, set))?;
@@ -51,6 +64,24 @@ impl<'a> Runs<'a> {
     /// Every member that is mentioned, crashed or not.
     pub fn members(&self) -> impl Iterator<Item = u32> {
         self.columns.keys().chain(self.crashes.keys()).copied()
+    }
+
+    /// A warning of the runs whose files were there before the update that made their members.
+    pub fn staleness(&self, previous: &Previous) -> Option<String> {
+        let record = previous.record();
+        let is_old = |id: &u32| formats::predates(self.path(*id), &record);
+        let old: Vec<_> = self
+            .paths
+            .keys()
+            .copied()
+            .filter(|id| self.columns.contains_key(id))
+            .filter(is_old)
+            .collect();
+        let (first, record) = (self.path(*old.first()?).display(), record.display());
+        Some(format!(
+            "the responses of members {old:?}, such as {first}, are older than {record}; has an \
+             earlier run left them?"
+        ))
     }
 
     pub fn path(&self, id: u32) -> &Path {

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use super::records::Records;
 use super::vectors::Specification;
@@ -11,6 +12,9 @@ use assimilo_model::{Result, fail};
 
 /// No chain of restarts is longer, unless it is a circle.
 const MOST_RESTARTS: usize = 100;
+
+/// Copying a run may leave its files out of order by less than this. More shows an earlier run.
+const STALE_AFTER: Duration = Duration::from_secs(60);
 
 /// The extensions of one kind of summary.
 struct Kind {
@@ -26,7 +30,13 @@ const KINDS: [Kind; 2] = [
 ];
 
 /// The files in the order of reading, if `path` stands for a case and not for some other file.
-pub(crate) fn summary_files(path: &Path) -> Result<Option<Vec<PathBuf>>> {
+pub(crate) fn case_files(path: &Path) -> Result<Option<Vec<PathBuf>>> {
+    if path.is_file() && (has(path, "RFT") || has(path, "FRFT")) {
+        let beside = ["EGRID", "egrid", "FEGRID", "fegrid"].map(|end| path.with_extension(end));
+        let grid = beside.into_iter().find(|grid| grid.is_file());
+        grid.iter().try_for_each(|grid| check_current(path, grid))?;
+        return Ok(Some(grid.into_iter().chain([path.to_owned()]).collect()));
+    }
     let extension = path.extension().and_then(|e| e.to_str()).unwrap_or_default();
     let capitals = extension.to_ascii_uppercase();
     let is_part = among("SMSPEC FSMSPEC UNSMRY FUNSMRY", &capitals)
@@ -44,6 +54,9 @@ pub(crate) fn summary_files(path: &Path) -> Result<Option<Vec<PathBuf>>> {
             _ => fail!(Incomplete, "there is no such file, and no summary of that name"),
         }
     };
+    if let [specification, .., last] = &files[..] {
+        check_current(last, specification)?;
+    }
     for _ in 0..MOST_RESTARTS {
         // A base that is gone matters only if an observation falls in it, which is found later.
         let base = base_of(&files[0]).and_then(|base| files_of(&base, ""));
@@ -51,6 +64,28 @@ pub(crate) fn summary_files(path: &Path) -> Result<Option<Vec<PathBuf>>> {
         files.splice(..0, base);
     }
     Ok(Some(files))
+}
+
+/// Whether a file is clearly older than one that its run would have written before it.
+pub(crate) fn is_stale(path: &Path, before: &Path) -> bool {
+    let age = || changed(before)?.duration_since(changed(path)?).ok();
+    age().is_some_and(|age| age >= STALE_AFTER)
+}
+
+fn changed(path: &Path) -> Option<std::time::SystemTime> {
+    fs::metadata(path).and_then(|file| file.modified()).ok()
+}
+
+fn check_current(path: &Path, before: &Path) -> Result<()> {
+    if is_stale(path, before) {
+        fail!(
+            Incomplete,
+            "{} is older than {}, so an earlier run has left it; if it was only copied, touch it",
+            path.display(),
+            before.display()
+        );
+    }
+    Ok(())
 }
 
 impl Kind {
@@ -96,7 +131,6 @@ fn files_of(case: &Path, named: &str) -> Option<Vec<PathBuf>> {
         own.retain(|path| path.file_stem() == Some(name));
     }
     let with = |extension: &str| own.iter().find(|path| has(path, extension)).cloned();
-    let changed = |path: &PathBuf| fs::metadata(path).and_then(|file| file.modified()).ok();
     let kinds = KINDS.iter().filter_map(|kind| Some((kind, with(kind.specification)?)));
     let (kind, specification) = kinds.max_by_key(|(kind, path)| {
         ([kind.specification, kind.unified].contains(&named), changed(path))
@@ -105,9 +139,13 @@ fn files_of(case: &Path, named: &str) -> Option<Vec<PathBuf>> {
         |path: &PathBuf| Some((kind.step_of(path.extension()?.to_str()?)?, path.clone()));
     let mut split: Vec<_> = own.iter().filter_map(numbered).collect();
     split.sort();
-    let split: Vec<_> = split.into_iter().map(|(_, path)| path).collect();
-    let is_current =
-        |path: &PathBuf| named == kind.unified || changed(path) >= split.first().and_then(changed);
+    let mut split: Vec<_> = split.into_iter().map(|(_, path)| path).collect();
+    // An earlier run that got further has left the rest.
+    if let Some(last) = split.windows(2).position(|pair| is_stale(&pair[1], &pair[0])) {
+        split.truncate(last + 1);
+    }
+    let first_split = split.first().and_then(|first| changed(first));
+    let is_current = |path: &PathBuf| named == kind.unified || changed(path) >= first_split;
     let steps = with(kind.unified).filter(is_current).map_or(split, |path| vec![path]);
     Some([vec![specification], steps].concat())
 }

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use super::records::{BLOCK, Element, HEADING, Records};
 use crate::choice::{Choice, keyword_of};
 use crate::layout::Field;
-use crate::{Form, Limits};
-use assimilo_model::{Dtype, Result, fail};
+use crate::{Expected, Form, Limits};
+use assimilo_model::{Dtype, Group, Result, fail};
 
 /// How a property was written.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -16,16 +16,19 @@ pub struct Keyword {
     name: String,
     integers: bool,
     formatted: bool,
+    /// Whether it stood beside pore volumes, so that a cell with no value is one with no volume.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) beside_volumes: bool,
 }
 
 pub(crate) fn property(
     input: &mut dyn Read,
     asked: Option<&str>,
-    name: &str,
+    Expected { name, group, .. }: Expected,
     limits: Limits,
 ) -> Result<Field> {
     let (mut records, mut choice) = (Records::new(input, limits), Choice::new(asked, name));
-    let mut number = 0;
+    let (mut number, mut volumes) = (0, None);
     while let Some(heading) = records.next()? {
         number += 1;
         match heading.keyword.as_str() {
@@ -36,6 +39,12 @@ pub(crate) fn property(
             }
             _ if heading.count == 0 || matches!(heading.element, Element::Text(_)) => {
                 records.skip(&heading)?
+            }
+            "PORV" if group.is_some_and(|group| group.size() == heading.count) => {
+                let values = volumes.insert(records.numbers(&heading)?);
+                let values = (choice.wants("PORV"))
+                    .then(|| (values.clone(), heading.element, heading.formatted));
+                choice.offer("PORV", format!("array {number}"), values)?;
             }
             keyword if choice.wants(keyword) => {
                 let values = (records.numbers(&heading)?, heading.element, heading.formatted);
@@ -49,13 +58,28 @@ pub(crate) fn property(
     }
     let (name, (values, element, formatted)) = choice.finish()?;
     let dtype = if element == Element::Real { Dtype::F32 } else { Dtype::F64 };
-    let keyword = Keyword { name, integers: element == Element::Integer, formatted };
-    Ok(Field { values, dtype, form: Form::Eclipse(keyword) })
+    let (integers, beside_volumes) = (element == Element::Integer, volumes.is_some());
+    let spread = volumes.zip(group).and_then(|(volumes, group)| spread(&values, &volumes, group));
+    let form = Form::Eclipse(Keyword { name, integers, formatted, beside_volumes });
+    Ok(Field { values: spread.unwrap_or(values), dtype, form })
+}
+
+/// An INIT file has values for the cells with a pore volume, and Intersect's grid has more active
+/// cells than those. Gives a value, or NaN, for each of the group's active cells.
+fn spread(values: &[f64], volumes: &[f64], group: &Group) -> Option<Vec<f64>> {
+    let filled = volumes.iter().filter(|&&volume| volume > 0.0).count();
+    if filled != values.len() || filled == volumes.len() {
+        return None;
+    }
+    let mut given = values.iter();
+    let value = |&volume: &f64| if volume > 0.0 { given.next().copied() } else { None };
+    let all = Vec::from_iter(volumes.iter().map(value));
+    Some(group.active_cells().iter().map(|&cell| all[cell as usize].unwrap_or(f64::NAN)).collect())
 }
 
 impl Keyword {
     pub(crate) fn of(group: &str) -> Self {
-        Self { name: keyword_of(group), integers: false, formatted: false }
+        Self { name: keyword_of(group), integers: false, formatted: false, beside_volumes: false }
     }
 
     /// Integers that an update has made fractions are written as such.

@@ -142,7 +142,8 @@ impl<'a> Records<'a> {
             return Ok(f64::from(self.scanner.word(b'\'')? == "T"));
         }
         let number = self.scanner.number()?;
-        let has_exponent = matches!(self.scanner.last(), [.., b'+' | b'-', _, _]);
+        let has_exponent =
+            matches!(self.scanner.last(), [.., b'+' | b'-', _, _] | [.., b'+' | b'-', _, _, _]);
         if element != Element::Integer && !has_exponent && self.scanner.peek()?.is_none() {
             return Err(cut_short());
         }

@@ -1,5 +1,6 @@
 //! A run's time series: an SMSPEC file and then its steps, and again for each restart.
 
+use std::collections::HashMap;
 use std::io::Read;
 
 use chrono::{NaiveDateTime, TimeDelta};
@@ -9,7 +10,7 @@ use super::vectors::{Clock, Specification};
 use crate::Limits;
 use crate::keys::{self, Catalogue, Index, Rows};
 use crate::time::Time;
-use assimilo_model::{Dtype, ObservationSet, Result, fail};
+use assimilo_model::{Dtype, Result, fail};
 
 const SECONDS_PER_DAY: f64 = 86_400.0;
 
@@ -21,6 +22,8 @@ struct Step {
     date: NaiveDateTime,
     /// Whether a report step ends with it.
     reported: bool,
+    /// The report step that it is part of, from 1.
+    report: usize,
     /// By series, with NaN for those that its case lacks.
     values: Vec<f32>,
 }
@@ -41,10 +44,14 @@ struct Case {
     /// Each wanted vector's place and series.
     picked: Vec<(usize, usize)>,
     steps: usize,
+    /// The report step of its base from which it starts, if it says.
+    restart: Option<usize>,
+    /// Its report steps so far.
+    reports: usize,
 }
 
 /// How far a time in days may be off: a second, or what single precision rounds away.
-fn slack(days: f64) -> f64 {
+pub(super) fn slack(days: f64) -> f64 {
     (days.abs() * f64::from(f32::EPSILON)).max(1.0 / SECONDS_PER_DAY)
 }
 
@@ -56,7 +63,7 @@ impl Step {
         let round = [3600.0, 60.0].map(nearest).into_iter().find(|r| (r - seconds).abs() <= slack);
         let since = (days.abs() < MOST_DAYS).then(|| round.unwrap_or(seconds.round()) as i64);
         match since.and_then(|since| clock.start.checked_add_signed(TimeDelta::seconds(since))) {
-            Some(date) => Ok(Self { days, date, reported: true, values }),
+            Some(date) => Ok(Self { days, date, reported: true, report: 0, values }),
             None => fail!(Malformed, "a step has the TIME {time}"),
         }
     }
@@ -87,7 +94,7 @@ impl Summary {
             if keyword == "WELLETC" {
                 fail!(
                     Malformed,
-                    "this is an RFT file; export a table with the columns well, date, md and pressure"
+                    "an RFT file gives responses only, and is sent alone or after its EGRID file"
                 );
             }
             if matches!(keyword, "GRIDHEAD" | "LOGIHEAD") {
@@ -142,15 +149,20 @@ impl Summary {
                 "a second summary follows that is no restart; send each run by itself"
             );
         }
-        let mut picked = Vec::new();
+        let (mut picked, mut owners) = (Vec::new(), HashMap::new());
         for place in 0..vectors {
-            for series in pick(&specification.names(place)) {
+            let names = specification.names(place);
+            for series in pick(&names) {
+                let (own, first) = (&names[0], owners.entry(series).or_insert(names[0].clone()));
+                if own != first {
+                    fail!(Ambiguous, "one key stands for both {first} and {own}; write it in full");
+                }
                 self.known.resize(self.known.len().max(series + 1), false);
                 self.known[series] = true;
                 picked.push((place, series));
             }
         }
-        Ok(Case { clock, vectors, picked, steps: 0 })
+        Ok(Case { clock, vectors, picked, steps: 0, restart: specification.restart(), reports: 0 })
     }
 
     /// `new_report` says that the step before ended a report step.
@@ -167,10 +179,15 @@ impl Summary {
             .iter()
             .rev()
             .for_each(|&(place, series)| values[series] = numbers[place] as f32);
-        let step = Step::new(&case.clock, numbers[case.clock.place], values)?;
+        let mut step = Step::new(&case.clock, numbers[case.clock.place], values)?;
+        case.reports += usize::from(new_report || case.steps == 0);
+        step.report = case.restart.unwrap_or(0) + case.reports;
         if case.steps == 0 {
             // A restart replaces whatever its base went on to do.
-            self.steps.retain(|earlier| earlier.date < step.date);
+            self.steps.retain(|earlier| match case.restart {
+                Some(report) => earlier.report <= report && earlier.date <= step.date,
+                None => earlier.date < step.date,
+            });
         } else if let Some(last) = self.steps.last_mut() {
             if step.days < last.days {
                 fail!(
@@ -187,13 +204,13 @@ impl Summary {
         Ok(())
     }
 
-    /// The last of the steps nearest to a key's time, which must be that time.
+    /// The step at a key's time. Of several that single precision cannot tell apart, it is the
+    /// first that ends a report step, since a well may be shut a moment later.
     fn step_at(&self, key: &str, time: Time) -> Result<&Step> {
-        let later = self.steps.partition_point(|step| step.after(time) <= 0.0);
-        let near = self.steps[later.saturating_sub(1)..].iter().take(2);
-        let near = near.filter(|step| step.after(time).abs() <= slack(step.days));
-        if let Some(step) = near.min_by(|a, b| a.after(time).abs().total_cmp(&b.after(time).abs()))
-        {
+        let later = self.steps.partition_point(|step| step.after(time) < -slack(step.days));
+        let near = self.steps[later..].iter().take_while(|s| s.after(time) <= slack(s.days));
+        let rank = |step: &Step| (!step.reported, step.after(time).abs().to_bits());
+        if let Some(step) = near.min_by_key(|step| rank(step)) {
             return Ok(step);
         }
         let shown = |step: &Step| format!("{} (day {})", Time::Date(step.date), step.days as f32);
@@ -215,27 +232,41 @@ impl Summary {
             ),
         }
     }
+
+    /// The days from `time` to the first report step at which a series has reached a threshold, or
+    /// NaN if it never does.
+    fn breakthrough(&self, key: &str, series: usize, threshold: f64, time: Time) -> Result<f64> {
+        let reaches = |step: &Step| step.reported && step.value(series) >= threshold;
+        let first_report = self.steps.iter().position(|step| step.reported);
+        match self.steps.iter().position(reaches) {
+            found if found == first_report && !self.base.is_empty() => fail!(
+                MissingInput,
+                "{key} may come before this restart of {}; give that case's files too, first",
+                self.base
+            ),
+            Some(at) => Ok(self.steps[at].after(time)),
+            None if self.steps.last().is_some_and(|last| last.after(time) < 0.0) => {
+                self.step_at(key, time).map(|_| f64::NAN)
+            }
+            None => Ok(f64::NAN),
+        }
+    }
 }
 
 /// The run's value for each observation.
-pub(crate) fn responses(
-    input: &mut dyn Read,
-    set: &ObservationSet,
-    limits: Limits,
-) -> Result<Vec<f64>> {
-    let Some(keys) = set.keys() else {
-        fail!(
-            MissingInput,
-            "a summary is matched by key, and observation set {} has none",
-            set.name()
-        );
-    };
-    let mut index = Index::new(keys)?;
+pub(super) fn responses(input: &mut dyn Read, keys: &[String], limits: Limits) -> Result<Vec<f64>> {
+    Index::new(keys)?;
+    // A breakthrough is read from its vector.
+    fn vector_of(key: &str) -> (&str, Option<f64>) {
+        let name = keys::split(key).0;
+        keys::breakthrough(name).map_or((name, None), |(vector, level)| (vector, Some(level)))
+    }
+    let mut index = Index::of_names(keys.iter().map(|key| vector_of(key).0));
     let pick = &mut |names: &[String]| names.iter().filter_map(|name| index.series(name)).collect();
     let summary = Summary::read(input, limits, pick)?;
     let mut places = Vec::new();
     for key in keys {
-        let (name, time) = keys::split(key);
+        let ((name, threshold), time) = (vector_of(key), keys::split(key).1);
         let Some(series) = index.series(name).filter(|&s| summary.known.get(s) == Some(&true))
         else {
             fail!(
@@ -247,10 +278,12 @@ pub(crate) fn responses(
         let Some(time) = time else {
             fail!(MissingInput, "observation {key} has no time, so no step of a summary fits it");
         };
-        places.push((key, series, time));
+        places.push((key, series, time, threshold));
     }
-    let value =
-        |(key, series, time): (&String, usize, Time)| Ok(summary.step_at(key, time)?.value(series));
+    let value = |(key, series, time, threshold): (&String, usize, Time, _)| match threshold {
+        Some(threshold) => summary.breakthrough(key, series, threshold, time),
+        None => Ok(summary.step_at(key, time)?.value(series)),
+    };
     places.into_iter().map(value).collect()
 }
 
@@ -266,8 +299,7 @@ pub(crate) fn forecasts(
     for series in 0..summary.known.len() {
         for step in summary.steps.iter().filter(|step| step.reported) {
             let times = [Some(Time::Date(step.date)), Some(Time::Number(step.days))];
-            if let Some(row) = catalogue.row(series, times)? {
-                values.truncate(row);
+            if catalogue.row(series, times)? == Some(values.len()) {
                 values.push(step.value(series));
                 limits.check_array(values.len(), 1, Dtype::F64)?;
             }

@@ -13,6 +13,11 @@ const NO_NAME: &str = ":+:+:+:+";
 const PLAIN: &str = "ELAPSED MAXDPR MAXDSG MAXDSO MAXDSW NAIMFRAC NBAKFL NEWTON NLINEARS NLINSMAX \
                      NLINSMIN NNUMFL NNUMST STEPTYPE WNEWTON";
 
+/// Whether a vector is of some of a well's connections that are lumped together, as WOPRL is.
+pub(crate) fn is_completion(keyword: &str) -> bool {
+    matches!(keyword.as_bytes(), [b'W', b'O' | b'G' | b'W' | b'L' | b'V', _, b'R' | b'T', b'L'])
+}
+
 #[derive(Default)]
 pub(super) struct Specification {
     /// The case that this one is a restart of.
@@ -55,6 +60,12 @@ impl Specification {
             _ => records.skip(heading)?,
         }
         Ok(())
+    }
+
+    /// The report step of the base from which this case starts.
+    pub fn restart(&self) -> Option<usize> {
+        let report = self.dimensions.get(5).filter(|&&n| !self.base.is_empty() && n < 1e9);
+        report.map(|&report| report as usize).filter(|&report| report > 0)
     }
 
     pub fn clock(&self) -> Result<Clock> {
@@ -110,6 +121,19 @@ impl Specification {
         Some(vec![match keyword.as_bytes() {
             [] => return None,
             _ if among(PLAIN, keyword) => keyword.clone(),
+            _ if is_completion(keyword) && number.is_some() => {
+                let bare = format!("{keyword}:{}", well?);
+                return Some(vec![format!("{bare}:{}", number?), bare]);
+            }
+            // Eclipse also has the completion in the keyword, as in WOPRL__2.
+            [b'W', ..] if keyword.len() == 8 && keyword.get(..5).is_some_and(is_completion) => {
+                let (stem, digits) = keyword.split_at(5);
+                let usual = format!("{stem}:{}:{}", well?, digits.trim_start_matches('_'));
+                return Some(vec![format!("{keyword}:{}", well?), usual]);
+            }
+            [b'N', ..] if well.is_some() => {
+                return Some(vec![format!("{keyword}:{}", well?), keyword.clone()]);
+            }
             [b'W' | b'G', ..] => format!("{keyword}:{}", well?),
             [b'B', ..] => return either(keyword.clone(), cell()),
             [b'C', ..] => return either(format!("{keyword}:{}", well?), cell()),

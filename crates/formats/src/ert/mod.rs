@@ -12,8 +12,9 @@ use super::dialect::DateOrder;
 use super::io::quoted;
 use super::names::Selection;
 use super::observations::Datum;
+use super::points::qualified;
 use super::scanner::count_of;
-use super::table::{self, Table};
+use super::table::{self, Repeats, Table};
 use super::text::{Text, parse_number, read_text};
 use super::time::Time;
 use super::{Dialect, Limits, keys};
@@ -98,6 +99,10 @@ impl Configuration<'_> {
             "SUMMARY_OBSERVATION" => vec![self.summary(statement)?],
             "SUMMARY" => self.bulk(statement)?,
             _ if among(KINDS, kind) && self.selection.excludes(&[kind, name]) => return Ok(()),
+            "BREAKTHROUGH_OBSERVATION" => {
+                let fields = Fields::of(statement, "KEY DATE ERROR THRESHOLD LOCALIZATION")?;
+                vec![self.breakthrough(fields, fields.need("KEY")?, fields.place()?)?]
+            }
             "GENERAL_OBSERVATION" => self.general(statement)?,
             "RFT_OBSERVATION" => self.rft(statement)?,
             "SEISMIC_OBSERVATION" => self.seismic(statement)?,
@@ -116,10 +121,17 @@ impl Configuration<'_> {
                  with the option keys=!{kind}"
             ),
         };
-        let kind = if kind == "SUMMARY" { "SUMMARY_OBSERVATION" } else { kind };
         for datum in data {
             let key = datum.key.clone().unwrap_or_default();
+            let kind = match kind {
+                "SUMMARY" if key.starts_with(keys::BREAKTHROUGH) => "BREAKTHROUGH_OBSERVATION",
+                "SUMMARY" => "SUMMARY_OBSERVATION",
+                kind => kind,
+            };
             if self.selection.takes_one_called(&[kind, name, keys::split(&key).0]) {
+                // Two points of a horizontal well are not two measurements of one.
+                let place = datum.on_map().filter(|_| kind == "RFT_OBSERVATION");
+                let key = place.map(|place| qualified(&key, place)).unwrap_or(key);
                 self.add(key, datum, kind != "SEISMIC_OBSERVATION")?;
             }
         }
@@ -155,7 +167,9 @@ impl Configuration<'_> {
         let bytes = self.file(name)?;
         let table = Text::open(&bytes[..], &self.dialect)
             .and_then(|t| Table::open(t, false, &self.dialect));
-        let data = table.and_then(|table| table::observations(table, &self.dialect, self.limits));
+        let data = table.and_then(|table| {
+            table::observations(table, &self.dialect, Repeats::Kept, self.limits)
+        });
         let data = data.map_err(|error| error.within(name))?;
         if data.iter().any(|datum| datum.key.is_none()) {
             fail!(MissingInput, "{name} has no columns that say what was observed");
@@ -201,29 +215,42 @@ impl Configuration<'_> {
         datum(keys::join(fields.need("KEY")?, Some(time)), value, std, fields.place()?)
     }
 
+    /// The response is the number of days by which a run's breakthrough comes after the date.
+    fn breakthrough(&self, fields: Fields, vector: &str, place: Vec<Option<f64>>) -> Result<Datum> {
+        let name = format!("{}{vector}:{}", keys::BREAKTHROUGH, fields.number("THRESHOLD")?);
+        let date = fields.need("DATE").and_then(|_| fields.time(self.dialect.dates))?;
+        datum(keys::join(&name, date), 0.0, fields.number("ERROR")?, place)
+    }
+
     fn bulk(&mut self, block: &Statement) -> Result<Vec<Datum>> {
         let (fields, mut places) = (Fields::of(block, "VALUES WELL")?, HashMap::new());
+        let mut data = self.table(fields.need("VALUES")?)?;
+        let mut breakthroughs = Vec::new();
         for well in fields.blocks("WELL") {
-            let own = Fields::of(well, "LOCALIZATION BREAKTHROUGH")?;
-            if own.text("BREAKTHROUGH").is_some()
-                && self.selection.takes("BREAKTHROUGH_OBSERVATION")
-            {
-                fail!(
-                    Malformed,
-                    "the BREAKTHROUGH of {} is not read; give it in a table with its responses, or \
-                     leave it out with the option keys=!BREAKTHROUGH_OBSERVATION",
-                    well.name
-                );
+            let (own, end) =
+                (Fields::of(well, "LOCALIZATION BREAKTHROUGH")?, format!(":{}", well.name));
+            let wanted = !self.selection.excludes(&["BREAKTHROUGH_OBSERVATION"]);
+            for block in own.blocks("BREAKTHROUGH").filter(|_| wanted) {
+                let fields = Fields::of(block, "KEY DATE ERROR THRESHOLD")?;
+                let vector = fields.need("KEY")?.trim_end_matches(&end).to_owned() + &end;
+                breakthroughs.push(self.breakthrough(fields, &vector, own.place()?)?);
             }
             places.insert(well.name.as_str(), own.place()?);
         }
-        let mut data = self.table(fields.need("VALUES")?)?;
         for datum in &mut data {
-            let name = keys::split(datum.key.as_deref().unwrap_or_default()).0;
+            let (name, time) = keys::split(datum.key.as_deref().unwrap_or_default());
             if let Some(place) = name.split(':').skip(1).find_map(|well| places.get(well)) {
                 datum.place.clone_from(place);
             }
+            // ERT passes over the well of a vector that has none, such as the field's.
+            if let Some((vector, _)) = name.split_once(':')
+                && !vector.starts_with(['A', 'B', 'C', 'G', 'L', 'N', 'R', 'S', 'W'])
+                && !vector.contains(char::is_lowercase)
+            {
+                datum.key = Some(keys::join(vector, time));
+            }
         }
+        data.extend(breakthroughs);
         Ok(data)
     }
 

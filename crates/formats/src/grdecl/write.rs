@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 
+use crate::choice::holds_reals;
 use crate::text::Shortest;
 use assimilo_model::Dtype;
 
@@ -19,7 +20,7 @@ pub(crate) struct Writer<W> {
 impl<W: Write> Writer<W> {
     pub fn start(mut out: W, keyword: &str, dtype: Dtype) -> io::Result<Self> {
         writeln!(out, "{keyword}")?;
-        let whole_numbers = keyword.ends_with("NUM");
+        let whole_numbers = !holds_reals(keyword);
         Ok(Self { out, dtype, whole_numbers, run: (0, 0.0), width: 0 })
     }
 

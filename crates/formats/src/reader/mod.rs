@@ -124,7 +124,7 @@ impl Reader<'_> {
             Format::Grdecl => {
                 return grdecl::stream(self.text(input)?, keyword, expected, limits, check, out);
             }
-            Format::Eclipse => eclipse::property(input, keyword, name, limits)?,
+            Format::Eclipse => eclipse::property(input, keyword, expected, limits)?,
             Format::Roff => roff::read(input, self.dialect, name, limits)?,
             Format::Irap => irap::read(input, self.dialect, limits)?.1,
             Format::Npz => fail!(Malformed, "npz is for sparse matrices; send this array as npy"),

@@ -9,7 +9,7 @@ use super::{Reader, not_of_a_run};
 use crate::ert::{self, Companions};
 use crate::io::{read_failed, read_up_to};
 use crate::json::Document;
-use crate::table::{self, Table};
+use crate::table::{self, Repeats, Table};
 use crate::text::{check_decoded, decode};
 use crate::{Dialect, Format, Observations};
 use assimilo_model::{Error, Fault, ObservationSet, Result, fail};
@@ -63,7 +63,9 @@ impl Reader<'_> {
                 )
             }
             Format::Json => None,
-            Format::Xlsx => Some(table::observations(self.table(input)?, dialect, limits)?),
+            Format::Xlsx => {
+                Some(table::observations(self.table(input)?, dialect, Repeats::Refused, limits)?)
+            }
             Format::Csv | Format::Tsv | Format::Ert => {
                 let text = self.text(input)?;
                 Some(if self.format == Format::Ert || ert::is_ert(&decode(text.start().0)) {
@@ -75,7 +77,7 @@ impl Reader<'_> {
                     )?
                 } else {
                     let table = Table::open(text, self.format == Format::Tsv, dialect)?;
-                    table::observations(table, dialect, limits)?
+                    table::observations(table, dialect, Repeats::Refused, limits)?
                 })
             }
             _ => fail!(Malformed, "observations are read from JSON, CSV, TSV, xlsx or an ERT file"),

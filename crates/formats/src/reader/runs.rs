@@ -21,8 +21,8 @@ impl Reader<'_> {
         if self.format == Format::Eclipse {
             return Ok(one_run(eclipse::responses(input, set, self.limits)?));
         }
+        let needed = lines.as_ref().and_then(|lines| Some(lines.iter().max()? + 1));
         let check: Check = &|rows, columns| {
-            let needed = lines.as_ref().and_then(|lines| Some(lines.iter().max()? + 1));
             if needed.is_some_and(|needed| rows >= needed) {
                 return Ok(());
             }
@@ -49,15 +49,16 @@ impl Reader<'_> {
         } else {
             reader.gather(|reader, out| reader.members(input, expected, check, out))?
         };
+        let is_list = self.format.is_table() && layout.names.is_none();
+        let reaches_indices = needed.filter(|_| is_list).map(|needed| layout.rows >= needed);
         let rows = match (&layout.names, lines) {
             (Some(names), _) => rows_of(names, set)?,
             (_, Some(lines)) if layout.rows != set.size() => lines,
-            _ => return Ok((array, layout)),
+            _ => return Ok((array, Layout { reaches_indices, ..layout })),
         };
-        Ok(laid_out(Simulated {
-            values: array.into_f64().select(Axis(0), &rows),
-            members: layout.members,
-        }))
+        let values = array.into_f64().select(Axis(0), &rows);
+        let (array, layout) = laid_out(Simulated { values, members: layout.members });
+        Ok((array, Layout { reaches_indices, ..layout }))
     }
 
     /// One row per quantity, with its key in the layout's names if the file has keys. `members` is

@@ -6,6 +6,7 @@ use std::io::Write;
 use super::header::{Role, is_note, role_of};
 use super::ids::{member_id, member_ids};
 use super::rows::{Row, Table};
+use super::totals::{Tally, Total};
 use super::units::is_units;
 use crate::io::quoted;
 use crate::layout::{Check, Layout, Limits, RowWriter};
@@ -100,11 +101,20 @@ pub(super) fn by_columns(
 
     let (mut out, mut values) = (RowWriter::new(out, limits), Vec::new());
     let (mut next, mut last_index, mut last_column_used) = (Some(first.clone()), None, false);
-    let selection = selection.filter(|_| labelled && !table.numbers.accepts(first.cell(0)));
+    // Under a title such as `name`, one label that is no number makes names of them all.
+    let is_name = |row: &Row| !row.comment && !table.numbers.accepts(row.cell(0));
+    let titled = header.is_some_and(|header| role_of(header.cell(0)) == Some(Role::Key));
+    let has_names = is_name(&first) || titled && table.ahead.iter().any(is_name);
+    let of_parameters = labelled && selection.is_some();
+    let selection = selection.filter(|_| labelled && has_names);
     let (mut names, mut skipped) = (Vec::new(), Vec::new());
+    let mut tallies = vec![Tally::default(); if of_parameters { columns.len() } else { 0 }];
     while let Some(row) = next {
         row.check_width(width, width, header.unwrap_or(&first))?;
-        if labelled && let Ok(index) = row.cell(0).parse::<i64>() {
+        if labelled
+            && selection.is_none()
+            && let Ok(index) = row.cell(0).parse::<i64>()
+        {
             check_rises(&row, last_index.replace(index), index)?;
         }
         last_column_used |= !row.cell(width - 1).is_empty();
@@ -119,6 +129,12 @@ pub(super) fn by_columns(
             for &column in &columns {
                 values.push(table.number(&row, column)?);
             }
+            if let Some(total) = Total::named(name).filter(|_| of_parameters)
+                && tallies.iter().zip(&values).all(|(&tally, &value)| total.is_of(tally, value))
+            {
+                total.refuse(name, &row.place(0))?;
+            }
+            tallies.iter_mut().zip(&values).for_each(|(tally, &value)| *tally = tally.with(value));
             out.push(&values)?;
         }
         limits.check_memory("the names", names.len() + skipped.len(), 64 + name.len())?;

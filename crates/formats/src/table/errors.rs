@@ -4,6 +4,7 @@ use super::header::{Header, Role};
 use super::rows::{Row, Table};
 use crate::io::quoted;
 use crate::observations::Uncertainty;
+use crate::xlsx::UNSCALED;
 use assimilo_model::{Result, fail};
 
 /// A cell's number if it has one, as a share if it is in per cent, and whether it is.
@@ -15,12 +16,23 @@ fn amount(
     value: usize,
 ) -> Result<Option<(f64, bool)>> {
     let Some(column) = column else { return Ok(None) };
-    let cell = row.cell(column);
-    let percent = cell.ends_with('%') || header.is_in_per_cent(column);
-    let number = table.numbers.parse(cell.trim_end_matches('%').trim_end());
+    let (cell, signs) = (row.cell(column), ['%', UNSCALED]);
+    if cell.ends_with(signs)
+        && row.cell(value).ends_with(signs)
+        && header.roles[column] != Some(Role::RelativeError)
+    {
+        fail!(
+            Ambiguous,
+            "{}: beside a value in per cent, this may be a share of it or percentage points; show \
+             it as a plain number, or call its column relative_error",
+            row.place(column)
+        );
+    }
+    let percent = cell.ends_with(signs) || header.is_in_per_cent(column);
+    let number = table.numbers.parse(cell.trim_end_matches(signs).trim_end());
     let number = number.map_err(|error| error.within(row.place(column)))?;
     // Where the values are in per cent too, as a water cut may be, that is only their unit.
-    let unit = !cell.ends_with('%')
+    let unit = !cell.ends_with(signs)
         && header.roles[column] != Some(Role::RelativeError)
         && header.is_in_per_cent(value)
         && (header.has(Role::Value) || header.roles[column].is_none());

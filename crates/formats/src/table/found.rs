@@ -1,6 +1,6 @@
 //! The simulated values that a table has given so far.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use ndarray::Array2;
 
@@ -22,6 +22,8 @@ pub(super) struct Found {
     hint: Option<String>,
     /// Each member's values, with the line that gave each, or 0.
     members: BTreeMap<u32, Vec<(f64, u64)>>,
+    /// How far off the point of a member's value is, where it is at all.
+    gaps: HashMap<(u32, usize), f64>,
     /// The last number and the last date among the times.
     latest: Option<[f64; 2]>,
     /// The table's first key.
@@ -30,7 +32,14 @@ pub(super) struct Found {
 
 impl Found {
     pub fn new(limits: Limits, hint: Option<String>) -> Self {
-        Self { limits, hint, members: BTreeMap::new(), latest: None, example: None }
+        Self {
+            limits,
+            hint,
+            members: BTreeMap::new(),
+            gaps: HashMap::new(),
+            latest: None,
+            example: None,
+        }
     }
 
     fn check_size(&self, rows: usize) -> Result<()> {
@@ -57,10 +66,25 @@ impl Found {
         }
     }
 
-    pub fn put(&mut self, member: u32, at: usize, value: f64, line: u64) -> Result<()> {
+    /// Of rows whose points are only near an observation's, by `gap`, the nearest counts.
+    pub fn put(
+        &mut self,
+        (member, at): (u32, usize),
+        value: f64,
+        line: u64,
+        gap: f64,
+    ) -> Result<()> {
         let column = self.members.entry(member).or_default();
         column.resize(column.len().max(at + 1), (f64::NAN, 0));
-        let (_, first) = std::mem::replace(&mut column[at], (value, line));
+        let (first, before) = (column[at].1, self.gaps.get(&(member, at)).copied().unwrap_or(0.0));
+        if first != 0 && gap > 0.0 && gap >= before {
+            return Ok(());
+        }
+        column[at] = (value, line);
+        if gap > 0.0 || before > 0.0 {
+            self.gaps.insert((member, at), gap);
+            return Ok(());
+        }
         if first != 0 {
             let mend =
                 self.hint.as_deref().unwrap_or("keep one, or add a column called member or time");

@@ -78,6 +78,8 @@ pub(super) struct Header {
     /// The column that says which of several ensembles a row is of.
     pub ensemble: Option<usize>,
     pub units: Option<Row>,
+    /// The columns that have a role, once no more get one.
+    settled: Option<Vec<usize>>,
 }
 
 impl Table<'_> {
@@ -101,13 +103,18 @@ impl Header {
         };
         calendar.into_iter().flatten().for_each(|column| roles[column] = Some(Role::Part));
         let (naming, ensemble) = (Naming::default(), find("ensemble iteration iter"));
-        Self { row: row.clone(), roles, naming, calendar, ensemble, units: None }
+        Self { row: row.clone(), roles, naming, calendar, ensemble, units: None, settled: None }
     }
 
     /// As [`Self::of`], for a table whose rows say what they are of.
     pub fn described(row: &Row, table: &Table) -> Self {
         let mut header = Self::of(row).with_dated_index(table);
-        Self { naming: Naming::take(&mut header), ..header }
+        let naming = Naming::take(&mut header);
+        header.named_by(naming)
+    }
+
+    pub fn named_by(self, naming: Naming) -> Self {
+        Self { naming, ..self }
     }
 
     /// pandas leaves an index of dates without a title.
@@ -178,7 +185,16 @@ impl Header {
     }
 
     pub fn column(&self, role: Role) -> Option<usize> {
-        self.roles.iter().position(|&own| own == Some(role))
+        match &self.settled {
+            Some(columns) => columns.iter().copied().find(|&at| self.roles[at] == Some(role)),
+            None => self.roles.iter().position(|&own| own == Some(role)),
+        }
+    }
+
+    /// Spares a wide table a search of all its columns for each cell.
+    pub fn settled(self) -> Self {
+        let columns = (0..self.roles.len()).filter(|&at| self.roles[at].is_some()).collect();
+        Self { settled: Some(columns), ..self }
     }
 
     pub fn has(&self, role: Role) -> bool {

@@ -11,6 +11,7 @@ mod observations;
 mod parameters;
 mod responses;
 mod rows;
+mod totals;
 mod units;
 mod wells;
 
@@ -18,7 +19,7 @@ pub(super) use array::stream;
 pub(super) use found::Simulated;
 pub(super) use ids::BASE;
 pub(super) use naming::length;
-pub(super) use observations::observations;
+pub(super) use observations::{Repeats, observations};
 pub(super) use parameters::Parameters;
 pub(super) use responses::{forecasts, responses};
 pub(super) use rows::Table;

@@ -4,6 +4,8 @@
 use super::header::{Header, Role};
 use super::rows::{Row, Table};
 use crate::choice::among;
+use crate::eclipse::is_completion;
+use crate::points::{Depth, Name};
 use assimilo_model::Result;
 
 pub(super) const WELL: &str = "well wellname wellid wgname";
@@ -28,7 +30,9 @@ pub(super) struct Naming {
     number: Option<usize>,
     cell: Option<[usize; 3]>,
     /// The measured depth, then the vertical.
-    depths: Vec<usize>,
+    depths: Vec<(usize, Option<Depth>)>,
+    /// East and north, of a point in a well.
+    place: Option<[usize; 2]>,
     point: Option<[usize; 2]>,
 }
 
@@ -73,14 +77,19 @@ impl Naming {
         let mut claim = |names| header.claim(names, Role::Part);
         own.well = own.well.or_else(|| claim("group groupname"));
         own.local_grid = claim("lgr lgrname");
-        own.number = claim("number num nums region segment");
+        own.number = claim("number num nums region segment completion");
         if let [Some(i), Some(j), Some(k)] = ["i", "j", "k"].map(&mut claim) {
             own.cell = Some([i, j, k]);
         }
-        own.depths.extend(claim("md measureddepth mdmsl mdrkb depth").into_iter().chain(axes[2]));
+        let along = claim("md measureddepth mdmsl mdrkb").map(|at| (at, Some(Depth::Measured)));
+        own.depths.extend(along.or_else(|| Some((claim("depth")?, None))));
+        own.depths.extend(axes[2].map(|column| (column, Some(Depth::Vertical))));
         while claim("zone layer formation region nx ny").is_some() {}
         if let (false, [Some(x), Some(y), _]) = (named, axes) {
             own.point = Some([x, y]);
+        }
+        if let [Some(x), Some(y)] = [0, 1].map(|axis| header.column(Role::Axis(axis))) {
+            own.place = Some([x, y]);
         }
         own
     }
@@ -108,10 +117,10 @@ impl Naming {
 
     /// A row's name, with the vector from a column's `title` if there is one. A point in a well has
     /// a name for each kind of depth.
-    pub fn names(&self, table: &mut Table, row: &Row, title: Option<&str>) -> Result<Vec<String>> {
+    pub fn names(&self, table: &mut Table, row: &Row, title: Option<&str>) -> Result<Vec<Name>> {
         let mut length_in = |column| table.number(row, column).map(length);
         if let Some([x, y]) = self.point {
-            return Ok(vec![format!("OBS:{},{}", length_in(x)?, length_in(y)?)]);
+            return Ok(vec![format!("OBS:{},{}", length_in(x)?, length_in(y)?).into()]);
         }
         let text = |column: Option<usize>| column.map_or("", |column| row.text(column));
         let (vector, well) = (title.unwrap_or(text(self.key.or(self.vector))), text(self.well));
@@ -120,7 +129,7 @@ impl Naming {
         let is_vector = is_mnemonic(vector) || among(IN_A_WELL, vector);
         let is_whole = vector.contains([':', '@']) || vector.is_empty() && self.vector.is_some();
         if is_whole || self.key.is_some() && (has_well || !is_vector) {
-            return Ok(vec![vector.to_owned()]);
+            return Ok(vec![vector.to_owned().into()]);
         }
         let joined = |parts: &[&str]| {
             Vec::from_iter(parts.iter().copied().filter(|part| !part.is_empty())).join(":")
@@ -130,22 +139,29 @@ impl Naming {
             let cell = self.cell.map(|cell| cell.map(|column| whole(Some(column))));
             let cell = cell.filter(|cell| !cell.contains(&"")).map(|cell| cell.join(","));
             let (at, grid) = (cell.as_deref().unwrap_or(whole(self.number)), text(self.local_grid));
-            return Ok(vec![match vector.as_bytes() {
+            let name = match vector.as_bytes() {
                 [b'F', ..] if ["", "FIELD"].contains(&&*well.to_uppercase()) => vector.to_owned(),
                 [b'A' | b'B' | b'R', ..] if !at.is_empty() => joined(&[vector, at]),
+                _ if is_completion(vector) => joined(&[vector, well, at]),
                 [b'C' | b'S', ..] => joined(&[vector, well, at]),
                 [b'L', b'W', ..] => joined(&[vector, grid, well]),
                 [b'L', ..] => joined(&[vector, grid, well, at]),
                 _ => joined(&[vector, well]),
-            }]);
+            };
+            return Ok(vec![name.into()]);
         }
         let mut names = Vec::new();
-        for &column in &self.depths {
-            let depth = length_in(column)?;
-            names.extend((!depth.is_nan()).then(|| joined(&[vector, well, &depth.to_string()])));
+        let place = self.place.and_then(|[x, y]| Some([length_in(x).ok()?, length_in(y).ok()?]));
+        let place = place.filter(|place| place.iter().all(|x| x.is_finite()));
+        for &(column, depth) in &self.depths {
+            let number = length_in(column)?;
+            if !number.is_nan() {
+                let text = joined(&[vector, well, &number.to_string()]);
+                names.push(Name { text, depth, place });
+            }
         }
         if names.is_empty() {
-            names.push(joined(&[vector, well]));
+            names.push(joined(&[vector, well]).into());
         }
         Ok(names)
     }

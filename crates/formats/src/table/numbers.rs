@@ -3,6 +3,7 @@
 use crate::dialect::Decimal;
 use crate::io::quoted;
 use crate::text::parse_number;
+use crate::xlsx::UNSCALED;
 use assimilo_model::{Result, fail};
 
 const MISSING: [&str; 7] = ["", "nan", "na", "n/a", "#n/a", "null", "none"];
@@ -14,17 +15,24 @@ pub(super) struct Numbers {
     grouped: bool,
     /// The mark that goes with the table's delimiter.
     usual: Decimal,
+    of_sheet: bool,
 }
 
 impl Numbers {
     pub fn new(given: Option<Decimal>, delimiter: u8) -> Self {
         let usual = if delimiter == b';' { Decimal::Comma } else { Decimal::Point };
-        Self { mark: given, grouped: given.is_some(), usual }
+        Self { mark: given, grouped: given.is_some(), usual, of_sheet: false }
     }
 
     /// A workbook's numbers have points, but 1,250 in a cell of text is still unclear.
     pub fn of_sheet() -> Self {
-        Self { mark: Some(Decimal::Point), grouped: false, usual: Decimal::Point }
+        Self { mark: Some(Decimal::Point), grouped: false, usual: Decimal::Point, of_sheet: true }
+    }
+
+    /// The number that a workbook holds in a cell which it shows in per cent.
+    pub fn per_cent(&self, cell: &str) -> Option<f64> {
+        let scaled = || Some(parse_number(cell.strip_suffix('%')?.trim_end())? / 100.0);
+        self.of_sheet.then(|| scaled().or_else(|| parse_number(cell.strip_suffix(UNSCALED)?)))?
     }
 
     pub fn has_decimal_comma(&self) -> bool {
@@ -47,6 +55,7 @@ impl Numbers {
     /// Whether the cell is a number under either mark, or says that there is none.
     pub fn accepts(&self, cell: &str) -> bool {
         is_missing(cell)
+            || self.per_cent(cell).is_some()
             || read(cell, Decimal::Point).or_else(|| read(cell, Decimal::Comma)).is_some()
     }
 
@@ -54,6 +63,9 @@ impl Numbers {
         if self.mark == Some(Decimal::Point)
             && let Some(value) = parse_number(cell)
         {
+            return Ok(value);
+        }
+        if let Some(value) = self.per_cent(cell) {
             return Ok(value);
         }
         if is_missing(cell) {

@@ -11,6 +11,7 @@ use crate::io::quoted;
 use crate::keys::{self, Stamp};
 use crate::names::Selection;
 use crate::observations::Datum;
+use crate::points::{Name, qualified};
 use crate::text::check_decoded;
 use crate::time::Time;
 use crate::{Dialect, Limits};
@@ -31,19 +32,28 @@ struct Builder<'a, 'b> {
     limits: Limits,
     bytes: usize,
     data: Vec<Datum>,
-    lines: HashMap<(String, Stamp), u64>,
+    /// Where each was first given, unless they may repeat.
+    lines: Option<HashMap<(String, Stamp), u64>>,
+}
+
+/// Whether an observation may be given more than once.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Repeats {
+    Refused,
+    Kept,
 }
 
 pub(crate) fn observations(
     mut table: Table,
     defaults: &Dialect,
+    repeats: Repeats,
     limits: Limits,
 ) -> Result<Vec<Datum>> {
-    let header = &take_header(&mut table, defaults)?;
+    let header = &take_header(&mut table, defaults)?.settled();
     header.check_roles_differ()?;
     let (others, wide) = (header.others(), wide_series(header, &table));
-    let (selection, (bytes, data, lines)) =
-        (Selection::of(defaults.keys.as_deref()), Default::default());
+    let (selection, (bytes, data)) = (Selection::of(defaults.keys.as_deref()), Default::default());
+    let lines = (repeats == Repeats::Refused).then(HashMap::new);
     let mut builder = Builder { table, header, defaults, selection, limits, bytes, data, lines };
     while let Some(row) = header.next(&mut builder.table)? {
         let [date, time] = header.times(&mut builder.table, &row)?;
@@ -193,7 +203,7 @@ impl Builder<'_, '_> {
                 .naming
                 .names(&mut self.table, row, Some(title(header, series.value)))?
                 .swap_remove(0),
-            None => header.row.text(series.value).to_owned(),
+            None => header.row.text(series.value).to_owned().into(),
         };
         let key @ Some(_) = self.key(&name, time, row, series.value)? else { return Ok(()) };
         self.add(row, series, Datum { key, value, std: f64::NAN, relation, place: Vec::new() })
@@ -202,7 +212,7 @@ impl Builder<'_, '_> {
     /// `None` if the option `keys` leaves it out.
     fn key(
         &mut self,
-        text: &str,
+        Name { text, place, .. }: &Name,
         time: Option<Time>,
         row: &Row,
         column: usize,
@@ -218,12 +228,14 @@ impl Builder<'_, '_> {
                 row.place(column)
             );
         }
-        let (name, time) = time.map_or_else(|| keys::split(text), |time| (text, Some(time)));
+        let (name, time) =
+            time.map_or_else(|| keys::split(text), |time| (text.as_str(), Some(time)));
         if !self.selection.takes(name) {
             return Ok(None);
         }
         let key = keys::join(name, time);
-        if let Some(first) = self.lines.insert((name.to_owned(), Stamp::of(time)), row.line) {
+        let own = (place.map_or_else(|| name.into(), |at| qualified(name, at)), Stamp::of(time));
+        if let Some(first) = self.lines.as_mut().and_then(|lines| lines.insert(own, row.line)) {
             fail!(
                 Ambiguous,
                 "{}: {key} is given again, after line {first}; keep one, or give them different keys",

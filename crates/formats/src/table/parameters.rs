@@ -8,6 +8,7 @@ use super::array::{by_columns, names_labels, take_top};
 use super::header::{Header, Role, is_note, role_of};
 use super::ids::{Evidence, id_column, id_in, member_id, prefix, row_id};
 use super::rows::{Row, Table};
+use super::totals::{Tally, Total};
 use crate::dialect::{Answer, Orientation};
 use crate::form::TableForm;
 use crate::io::spool;
@@ -220,6 +221,8 @@ impl Parameters<'_> {
         let names =
             titles.filter(|titles| !titles.iter().all(|title| title.parse::<u32>().is_ok()));
         names.as_deref().map_or(Ok(()), check_names)?;
+        let total = |(at, name): (usize, &String)| Some((at, Total::named(name)?));
+        let mut totals: Vec<_> = names.iter().flatten().enumerate().filter_map(total).collect();
         let (mut by_member, mut ids, mut first) = (spool(self.scratch), Vec::new(), None);
         let (mut spooled, mut values) =
             (RowWriter::new(&mut by_member, self.limits.turned()), Vec::new());
@@ -240,9 +243,16 @@ impl Parameters<'_> {
             for &column in &columns {
                 values.push(table.number(&row, column)?);
             }
+            totals.retain(|&(at, total)| {
+                let before = values[..at].iter().copied().fold(Tally::default(), Tally::with);
+                total.is_of(before, values[at])
+            });
             spooled.push(&values)?;
         }
         let Some(first) = first else { fail!(Incomplete, "the table has a header and no rows") };
+        if let (Some(&(at, total)), Some(header)) = (totals.first(), &header) {
+            total.refuse(header.row.text(columns[at]), &header.row.place(columns[at]))?;
+        }
         spooled.finish(&|members, rows| (self.check)(rows, members))?;
         ids.sort_unstable();
         if let Some([(id, first, _), (_, line, _)]) =

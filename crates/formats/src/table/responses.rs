@@ -14,8 +14,8 @@ use crate::keys::{self, Catalogue, Index, Rows};
 use crate::time::Time;
 use assimilo_model::{Error, Fault, ObservationSet, Result, fail};
 
-/// A series, and the time that its name came with.
-type Key = (usize, Option<Time>);
+/// A series, the time that its name came with, and how far the row's point is from the series's.
+type Key = (usize, Option<Time>, f64);
 
 /// What says which series a value belongs to.
 enum Source {
@@ -51,7 +51,7 @@ pub(crate) fn responses(
 ) -> Result<Option<Simulated>> {
     check_begun(table)?;
     let Some(keys) = set.keys() else { return Ok(None) };
-    let mut index = Index::new(keys)?;
+    let mut index = Index::placed(keys, set.locations())?;
     let Some(plan) = Plan::for_observed(table, &mut index)? else { return Ok(None) };
     let found = plan.read_all(table, &mut index, limits)?;
     found.check_mentions(keys)?;
@@ -122,9 +122,7 @@ impl Plan {
         }
         let naming = Naming::keyed(Some(0));
         match take_top(table)? {
-            Some(header) => {
-                Self::with_keys_down(Header { naming, ..Header::of(&header) }).map(Some)
-            }
+            Some(header) => Self::with_keys_down(Header::of(&header).named_by(naming)).map(Some),
             None => {
                 let column =
                     |at: usize| Column { at, member: Some(at as u32), source: Source::Row };
@@ -209,7 +207,11 @@ impl Plan {
     ) -> Result<Self> {
         let column = |at: usize| {
             let (name, time) = keys::split(header.row.text(at));
-            Some(Column { at, member: None, source: Source::Title((rows.series(name)?, time)) })
+            Some(Column {
+                at,
+                member: None,
+                source: Source::Title((rows.series(name)?, time, 0.0)),
+            })
         };
         let values: Vec<_> = columns.into_iter().filter_map(column).collect();
         values.iter().for_each(|column| header.roles[column.at] = Some(Role::Part));
@@ -289,9 +291,8 @@ impl Plan {
             found.admit(member, rows.keys().len())?;
             let mut look_up = |title| -> Result<Option<Key>> {
                 let names = self.naming.names(table, row, title)?;
-                found.note_name(&names[0], times);
-                let mut parts = names.iter().map(|name| keys::split(name));
-                Ok(parts.find_map(|(name, time)| Some((rows.series(name)?, time))))
+                found.note_name(&names[0].text, times);
+                Ok(names.iter().find_map(|name| rows.named(name)))
             };
             let key = match (&column.source, of_row) {
                 (Source::Title(key), _) => Some(*key),
@@ -299,7 +300,7 @@ impl Plan {
                 (Source::Row, Some(key)) => key,
                 (Source::Row, None) => *of_row.insert(look_up(None)?),
             };
-            let Some((series, own)) = key else { continue };
+            let Some((series, own, gap)) = key else { continue };
             let stated = if own.is_some() { [own, None] } else { times };
             found.note_times(stated);
             if let Some(at) = rows.row(series, stated)? {
@@ -309,7 +310,7 @@ impl Plan {
                     column.at
                 };
                 let value = table.number(row, column.at)?;
-                found.put(member, at, value, row.line).map_err(|error| {
+                found.put((member, at), value, row.line, gap).map_err(|error| {
                     Error::new(
                         error.fault,
                         format!("{}: {} {error}", row.place(place), rows.keys()[at]),

@@ -28,12 +28,19 @@ pub(super) struct Row {
     cells: StringRecord,
     /// It starts with `# `, which is not part of its first cell.
     pub comment: bool,
+    width: usize,
 }
 
 impl Row {
     /// A header that is not in the file, from names with commas between them.
     pub fn of_titles(titles: &str) -> Self {
-        Self { line: 0, cells: titles.split(',').collect(), comment: false }
+        Self::new(0, titles.split(',').collect(), false)
+    }
+
+    fn new(line: u64, cells: StringRecord, comment: bool) -> Self {
+        let row = Self { line, cells, comment, width: 0 };
+        let last = (0..row.len()).rfind(|&column| !row.cell(column).is_empty());
+        Self { width: last.map_or(0, |last| last + 1), ..row }
     }
 
     /// Trimmed, and empty past the row's end.
@@ -60,7 +67,7 @@ impl Row {
 
     /// The number of cells up to the last that is not empty.
     pub fn width(&self) -> usize {
-        (0..self.len()).rfind(|&column| !self.cell(column).is_empty()).map_or(0, |last| last + 1)
+        self.width
     }
 
     pub fn place(&self, column: usize) -> String {
@@ -177,7 +184,7 @@ impl<'a> Table<'a> {
             kept.for_each(|cell| cells.push_field(&decode(cell)));
             let first = cells.get(0).unwrap_or_default().trim();
             let comment = first.starts_with("# ") || first == "#" && (spaced || cells.len() == 1);
-            let row = Row { line: line - 1, cells, comment };
+            let row = Row::new(line - 1, cells, comment);
             self.last.1 = row.line == self.last.0 + 1;
             if row.width() > 0 {
                 self.last.0 = row.line;

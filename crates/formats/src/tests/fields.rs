@@ -124,3 +124,31 @@ proptest! {
         super::properties::read_as_everything(&file);
     }
 }
+
+#[test]
+fn large_values_of_a_surface_are_kept_in_binary_and_refused_in_text() {
+    use crate::Format::Irap;
+    let record = |words: &[[u8; 4]]| {
+        let length = (4 * words.len() as u32).to_be_bytes();
+        [&length, words.as_flattened(), &length].concat()
+    };
+    let (int, real) = (i32::to_be_bytes, f32::to_be_bytes);
+    let binary = [
+        record(&[&[-996, 2].map(int)[..], &[0., 1., 0., 1., 1., 1.].map(real)].concat()),
+        record(&[int(2), real(0.), real(0.), real(0.)]),
+        record(&[int(0); 7]),
+        record(&[1.2e7, 1e30, 9_999_900., 5.].map(real)),
+    ];
+    let read = |file: &[u8]| super::array(Irap, "", file).map(|values| values.column(0).to_vec());
+    super::assert_same(read(&binary.concat()).unwrap(), [1.2e7, f64::NAN, f64::NAN, 5.0]);
+    let text = |nodes| format!("-996 2 1 1\n0 1 0 1\n2 0 0 0\n0 0 0 0 0 0 0\n{nodes}\n");
+    let marked = read(text("1 9999999 9999999 2").as_bytes());
+    super::assert_same(marked.unwrap(), [1.0, f64::NAN, f64::NAN, 2.0]);
+    super::assert_refused(read(text("1 1.2e7 1.3e7 2").as_bytes()), Fault::Ambiguous, "binary");
+
+    let (_, layout) = super::parameters(Irap, "", Default::default(), text("1 2 3 4")).unwrap();
+    let labels = crate::Labels { form: Some(&layout.form), ..Default::default() };
+    let values = ndarray::array![[1.0], [2.0], [3.0], [1.2e7]];
+    let outcome = crate::write_array(Irap, &values, &labels, &mut Vec::new());
+    super::assert_refused(outcome, Fault::InvalidValue, "undefined");
+}

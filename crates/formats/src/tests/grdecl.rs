@@ -109,8 +109,18 @@ fn a_property_of_zeros_and_ones_is_no_mask() {
 #[test]
 fn a_keyword_comes_out_as_it_went_in() {
     let expected = crate::Expected { name: "north.perm", ..Default::default() };
-    for file in ["PERMX\n 1.5 2*3.0\n/\n", "SATNUM\n 1 2*3\n/\n"] {
+    for file in ["PERMX\n 1.5 2*3.0\n/\n", "SATNUM\n 1 2*3\n/\n", "FIPZON\n 1 2*3\n/\n"] {
         let read = super::parameters(Grdecl, "", expected, file).unwrap();
         assert_eq!(super::rewritten(Grdecl, &read), file.as_bytes());
+    }
+}
+
+#[test]
+fn no_group_is_written_as_an_instruction() {
+    for (name, keyword) in [("multiply_pv", "MULTIPL_"), ("box", "BOX_"), ("skip", "SKIP_")] {
+        let file = written(Grdecl, &array![[0.5]], &Labels { name, ..Default::default() });
+        let file = String::from_utf8(file).unwrap();
+        assert_eq!(file, format!("{keyword}\n 0.5\n/\n"));
+        assert_eq!(named(name, &format!("PORO\n 1 /\n{file}")), Ok(vec![0.5]));
     }
 }

@@ -128,3 +128,17 @@ fn names_pair_in_any_order_and_none_may_be_missing() {
     assert_refused(order(&["A", "B"]), Fault::MissingInput, "\"C\"");
     assert_refused(order(&["A", "B", "D"]), Fault::UnknownName, "\"D\"");
 }
+
+#[test]
+fn a_spreadsheets_total_is_no_parameter() {
+    let read = |options, file: &str| {
+        let expected = crate::Expected::default();
+        super::parameters(crate::Format::Csv, options, expected, file).map(|read| read.1.rows)
+    };
+    let down = "name,member_0,member_1\nA,1,2\nB,3,4.01\nTotal,4,6\n";
+    super::assert_refused(read("", down), Fault::Ambiguous, "line 4, column 1");
+    assert_eq!([read("keys=!Total", down), read("", &down.replace(",6", ",9"))], [Ok(2), Ok(3)]);
+    let across = "member,A,B,Mean\n0,1,3,2\n1,2,4,3\n";
+    super::assert_refused(read("", across), Fault::Ambiguous, "line 1, column 4");
+    assert_eq!(read("", &across.replace("3,2", "3,7")), Ok(3));
+}

@@ -5,8 +5,10 @@ mod grdecl;
 mod members;
 mod observations;
 mod properties;
+mod rft;
 mod runs;
 mod tables;
+mod workbooks;
 
 use std::fmt::Debug;
 

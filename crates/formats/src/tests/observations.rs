@@ -204,3 +204,38 @@ fn a_table_of_wells_locates_observations() {
         tar(&[("obs.csv", "key,value,std\nWOPR:K1,1,1\n"), ("wells.csv", "well,x,y\nK1,1,2\n")]);
     assert_eq!(read(Tar, "wells=wells.csv", both).unwrap().locations(), Some(&array![[1., 2.]]));
 }
+
+#[test]
+fn erts_bulk_table_is_read_as_ert_reads_it() {
+    let main = "SUMMARY { VALUES = bulk.csv;
+            WELL K1 { BREAKTHROUGH { KEY = WWCT; THRESHOLD = 0.2; DATE = 2022-06-01; ERROR = 9; }; }; };
+        BREAKTHROUGH_OBSERVATION { KEY = WGOR:K2; THRESHOLD = 150; DATE = 2022-07-01; ERROR = 30; };";
+    let bulk = "well,keyword,number,value,error,date\nK1,FOPR,,80,8,2022-01-01\n\
+                K1,WOPRL,2,9,1,2022-01-01\nK1,WOPR,,0,3,2022-01-01\nK1,WOPR,,0,4,2022-01-01\n";
+    let file = tar(&[("main.obs", main), ("bulk.csv", bulk)]);
+    let expected = [
+        "FOPR@2022-01-01 80 8",
+        "WOPRL:K1:2@2022-01-01 9 1",
+        "WOPR:K1@2022-01-01 0 2.4",
+        "BREAKTHROUGH:WWCT:K1:0.2@2022-06-01 0 9",
+        "BREAKTHROUGH:WGOR:K2:150@2022-07-01 0 30",
+    ];
+    let set = read(Tar, "", &file).unwrap();
+    let shown = |at| format!("{} {} {}", set.label(at), set.values()[at], set.std()[at] as f32);
+    assert_eq!(Vec::from_iter((0..set.size()).map(shown)), expected);
+    assert_eq!(listed(read(Tar, "keys=BREAKTHROUGH_OBSERVATION", &file)), expected[3..]);
+}
+
+#[test]
+fn keys_are_chosen_by_a_shells_patterns() {
+    let file = "key,value,std\nW:P1,1,1\nW:P2,1,1\nW:P12,1,1\nW:I1,1,1\nD[1],1,1\n";
+    let cases: [(_, &[&str]); _] = [
+        ("W:P?", &["W:P1", "W:P2"]),
+        ("*1,!*:I?", &["W:P1"]),
+        ("W:[a-k]*,*:P[!1]", &["W:P2", "W:I1"]),
+        ("D[1],*1*2", &["W:P12", "D[1]"]),
+    ];
+    for (patterns, keys) in cases {
+        assert_eq!(read(Csv, &format!("keys={patterns}"), file).unwrap().keys().unwrap(), keys);
+    }
+}

@@ -128,3 +128,16 @@ fn a_forecast_keeps_the_keys_that_the_options_take() {
         );
     }
 }
+
+#[test]
+fn a_line_that_ert_marks_as_inactive_is_missing() {
+    let directory = tempfile::tempdir().unwrap();
+    let read = |flags: &str| {
+        std::fs::write(directory.path().join("RFT_1"), "250\n-1\n270\n280\n").unwrap();
+        std::fs::write(directory.path().join("RFT_1_active"), flags).unwrap();
+        let (format, file) = crate::open_run(&directory.path().join("RFT_1"))?;
+        with(format, "", |reader| reader.responses(file, &keyed(&["D[1]@1", "D[2]@1"])))
+    };
+    super::assert_same(read("1\n0\n1\n1\n").unwrap().0.into_f64(), array![[f64::NAN], [270.0]]);
+    assert_refused(read("1\n0\n"), Fault::Incomplete, "RFT_1_active has 2");
+}

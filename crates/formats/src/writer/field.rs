@@ -56,8 +56,9 @@ pub(super) fn write(
         return writer.finish();
     }
     let (mut values, blank) = (Vec::new(), if format == Format::Eclipse { 0.0 } else { f64::NAN });
+    let has_voids = matches!(form, Some(Form::Eclipse(own)) if own.beside_volumes);
     for_each_cell(source, group, blank, &mut |value| {
-        values.push(value);
+        values.push(if value.is_nan() && has_voids { blank } else { value });
         Ok(())
     })?;
     let fits = |shape: &[usize]| {

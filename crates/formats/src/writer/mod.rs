@@ -11,7 +11,7 @@ use serde_json::json;
 use self::lines::{Lines, for_each_row};
 pub use self::table::write_observations;
 use super::io::{Output, buffered, write_failed};
-use super::{Form, Format, Triplets, npy_header, npz};
+use super::{Form, Format, Triplets, irap, npy_header, npz, roff};
 use assimilo_model::{Dtype, Group, Result, RowSource, Sparse, fail};
 
 /// What a format may say of an array besides its values.
@@ -31,12 +31,38 @@ pub struct Labels<'a> {
     pub form: Option<&'a Form>,
 }
 
+/// Finds, with no values, whether a format can hold an array of these rows and columns.
+pub fn check_fits(format: Format, (rows, columns): (usize, usize), labels: &Labels) -> Result<()> {
+    let grid = labels.group.and_then(Group::grid);
+    match (format, labels.form) {
+        (Format::Npy | Format::Json | Format::Csv | Format::Tsv, _) => Ok(()),
+        (Format::Xlsx, _) => table::check_sheet((rows, columns), labels),
+        (Format::Npz, _) => {
+            fail!(InvalidOption, "npz is for sparse matrices; ask for this array as npy")
+        }
+        (Format::Ert | Format::Tar, _) => {
+            fail!(InvalidOption, "{} holds no array", format.media_type())
+        }
+        _ if columns != 1 => {
+            fail!(
+                InvalidOption,
+                "such a file holds one member, not {columns}; ask for each by itself"
+            )
+        }
+        (Format::Roff, Some(Form::Roff(_))) | (Format::Irap, Some(Form::Irap(_))) => Ok(()),
+        (Format::Roff, _) => roff::Parameter::of(labels.name, grid).map(drop),
+        (Format::Irap, _) => irap::Lattice::of(grid).map(drop),
+        (Format::Grdecl | Format::Eclipse, _) => Ok(()),
+    }
+}
+
 pub fn write_array(
     format: Format,
     source: &dyn RowSource,
     labels: &Labels,
     out: &mut dyn Write,
 ) -> Result<()> {
+    check_fits(format, source.shape(), labels)?;
     let (columns, mut out) = (source.shape().1, buffered(out));
     let vector = labels.vector && columns == 1;
     let lines = Lines { source, turned: !vector && labels.form == Some(&Form::Turned) };
@@ -53,18 +79,6 @@ pub fn write_array(
         (Format::Json, ..) => write_json(lines, vector, &mut out),
         (Format::Csv | Format::Tsv | Format::Xlsx, ..) => {
             table::write(format, source, labels, &mut out)
-        }
-        (Format::Npz, ..) => {
-            fail!(InvalidOption, "npz is for sparse matrices; ask for this array as npy")
-        }
-        (Format::Ert | Format::Tar, ..) => {
-            fail!(InvalidOption, "{} holds no array", format.media_type())
-        }
-        _ if columns != 1 => {
-            fail!(
-                InvalidOption,
-                "such a file holds one member, not {columns}; ask for each by itself"
-            )
         }
         _ => field::write(format, source, labels, &mut out),
     }

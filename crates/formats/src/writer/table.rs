@@ -15,17 +15,30 @@ fn delimiter(format: Format) -> &'static str {
     if format == Format::Tsv { "\t" } else { "," }
 }
 
+fn form_of<'a>(labels: &Labels<'a>, columns: usize) -> Option<&'a TableForm> {
+    match labels.form {
+        // A list of one member's values has no way to hold several.
+        Some(Form::Table(form)) if form.title.is_none() || columns == 1 => Some(form),
+        _ => None,
+    }
+}
+
+/// Checks that an array fits in a sheet, with its header and its labels.
+pub(super) fn check_sheet((rows, columns): (usize, usize), labels: &Labels) -> Result<()> {
+    let [named, numbered] = [labels.keys.is_some(), labels.members.is_some()].map(usize::from);
+    match form_of(labels, columns) {
+        Some(form) if form.turned => xlsx::check_shape(columns + 1, rows + numbered),
+        _ => xlsx::check_shape(rows + numbered, columns + named),
+    }
+}
+
 pub(super) fn write(
     format: Format,
     source: &dyn RowSource,
     labels: &Labels,
     out: &mut dyn Write,
 ) -> io::Result<()> {
-    let form = match labels.form {
-        // A list of one member's values has no way to hold several.
-        Some(Form::Table(form)) if form.title.is_none() || source.shape().1 == 1 => Some(form),
-        _ => None,
-    };
+    let form = form_of(labels, source.shape().1);
     let text = |format, out: &mut dyn Write| match form
         .filter(|form| form.turned || labels.keys.is_some())
     {
@@ -37,7 +50,10 @@ pub(super) fn write(
     }
     let mut table = Vec::new();
     text(format, &mut table)?;
-    xlsx::write(form.and_then(|form| form.sheet.as_deref()).unwrap_or("Sheet1"), &table, out)
+    let turned = form.is_some_and(|form| form.turned);
+    let is_name = |row, column| labels.keys.is_some() && (if turned { row } else { column }) == 0;
+    let sheet = form.and_then(|form| form.sheet.as_deref()).unwrap_or("Sheet1");
+    xlsx::write(sheet, &table, &is_name, out)
 }
 
 fn write_standard(
