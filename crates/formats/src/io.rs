@@ -85,6 +85,14 @@ pub(super) fn swap_if_big_endian(bytes: &mut [u8], size: usize) {
     }
 }
 
+/// Little-endian, one after another.
+pub(super) fn write_doubles(values: &[f64], out: &mut impl Write) -> io::Result<()> {
+    if cfg!(target_endian = "big") {
+        return values.iter().try_for_each(|x| out.write_all(&x.to_le_bytes()));
+    }
+    out.write_all(bytemuck::cast_slice(values))
+}
+
 /// A nameless file for what must be read out of order.
 pub(super) fn spool(scratch: &Path) -> SpooledTempFile {
     tempfile::spooled_tempfile_in(SPOOL_IN_MEMORY, scratch)

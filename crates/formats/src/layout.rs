@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use super::Form;
-use super::io::{Output, buffered, write_failed};
+use super::io::{Output, buffered, write_doubles, write_failed};
 use assimilo_model::{Dtype, Group, Result, fail};
 
 /// What an array turned out to be. A vector has one column.
@@ -175,7 +175,7 @@ impl<'a> RowWriter<'a> {
         }
         (self.rows, self.columns) = (at + 1, given);
         self.limits.check_array(self.rows, self.columns, Dtype::F64)?;
-        row.iter().try_for_each(|x| self.out.write_all(&x.to_le_bytes())).map_err(write_failed)
+        write_doubles(row, &mut self.out).map_err(write_failed)
     }
 
     pub fn finish(mut self, check: Check) -> Result<Layout> {

@@ -12,8 +12,8 @@ use super::previous::Previous;
 use crate::formats::{self, Dialect, Limits, Reader};
 use crate::model::{Fault, Result, fail};
 
-/// Each file that is being read holds one member in memory.
-const FILES_AT_ONCE: usize = 8;
+/// Each thread reads about this many files before a wrong one stops the rest.
+const FILES_PER_THREAD: usize = 8;
 
 /// Why each of some members is left out, with the path.
 pub(super) type Crashes = BTreeMap<u32, String>;
@@ -71,7 +71,7 @@ impl Files<'_> {
     }
 }
 
-/// Reads the members' files, a few at a time, and notes those that crashed.
+/// Reads the members' files on all threads, and notes those that crashed.
 pub(super) fn each_member<T: Send>(
     paths: &BTreeMap<u32, PathBuf>,
     crashes: &mut Crashes,
@@ -79,7 +79,7 @@ pub(super) fn each_member<T: Send>(
 ) -> Result<BTreeMap<u32, T>> {
     let paths: Vec<_> = paths.iter().collect();
     let mut found = BTreeMap::new();
-    for some in paths.chunks(FILES_AT_ONCE) {
+    for some in paths.chunks(FILES_PER_THREAD * rayon::current_num_threads()) {
         let results: Vec<_> = some.par_iter().map(|&(&id, path)| (id, read(id, path))).collect();
         for (id, result) in results {
             match result {

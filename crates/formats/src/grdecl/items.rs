@@ -62,6 +62,11 @@ impl Commas {
         }
     }
 
+    /// Notes numbers that have no comma after them.
+    pub fn note_plain(&mut self, text: &[u8]) {
+        self.cleared = self.cleared || text.contains(&b'.');
+    }
+
     pub fn check(self) -> Result<()> {
         let detail = "this comma may be a decimal mark; write a point, or a space between values";
         let place = self.doubtful.filter(|_| !self.cleared);

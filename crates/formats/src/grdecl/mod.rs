@@ -1,16 +1,18 @@
 //! Grid properties as Eclipse and OPM Flow read them: a keyword, one value per cell, a slash.
 
 mod items;
+mod runs;
 mod write;
 
 use std::io::{BufRead, BufReader, Write};
 
 use self::items::{Commas, is_keyword, items, leading, parse_run};
+use self::runs::{Runs, plain_runs};
 pub(super) use self::write::Writer;
 use super::Form;
 use super::choice::{Choice, among};
-use super::io::{Leash, quoted, read_failed};
-use super::layout::{Check, Expected, Layout, Limits, RowWriter};
+use super::io::{CHUNK, Leash, quoted, read_failed};
+use super::layout::{Check, Expected, Layout, Limits, check_not_empty};
 use super::text::{Text, decode};
 use assimilo_model::{Dtype, Error, Fault, Group, Result, fail};
 
@@ -31,10 +33,12 @@ const LISTS: &str = "EDITNNC FAULTS MULTFLT MULTREGT NNC";
 const SWITCHES: &str = "ECHO EDIT ENDBOX ENDSKIP GRID INIT NEWTRAN NOECHO PROPS REGIONS SKIP300 \
                         SOLUTION";
 
+/// No keyword needs more of a record's first items than BOX does.
+const KEPT_ITEMS: usize = 6;
+
 /// One keyword's values.
 struct Property {
-    /// As (count, value), so that nothing is expanded before the total has been checked.
-    runs: Result<Vec<(usize, f64)>>,
+    runs: Result<Runs>,
     commas: Commas,
     bounds: Option<Bounds>,
 }
@@ -89,7 +93,7 @@ pub(super) fn stream(
     let cells = parser.cells.or(expected.group.map(Group::size).map(|size| size as f64));
     let (keyword, Property { runs, commas, bounds }) = parser.finish()?;
     let runs = runs?;
-    let rows = runs.iter().fold(0_usize, |rows, (count, _)| rows.saturating_add(*count));
+    let rows = runs.cells();
     if cells != Some(rows as f64) {
         commas.check()?;
     }
@@ -97,11 +101,8 @@ pub(super) fn stream(
         .and_then(|()| bounds.map_or(Ok(()), |bounds| bounds.check_whole(rows, cells, expected)))
         .and_then(|()| check(rows, 1))
         .map_err(|error| error.within(format!("keyword {keyword}")))?;
-    let mut out = RowWriter::new(out, limits);
-    for (count, value) in runs {
-        (0..count).try_for_each(|_| out.push(&[value]))?;
-    }
-    Ok(Layout { form: Form::Grdecl { keyword }, ..out.finish(&|_, _| Ok(()))? })
+    check_not_empty(rows, 1).and_then(|()| runs.write(out))?;
+    Ok(Layout { form: Form::Grdecl { keyword }, ..Layout::bare(rows, 1, Dtype::F64) })
 }
 
 /// Whether a text starts as GRDECL does: with a keyword and its values, up to a slash. If that
@@ -157,10 +158,26 @@ fn is_edit(keyword: &str) -> bool {
 impl Parser {
     fn read(&mut self, text: Text) -> Result<()> {
         let (leash, mut skipping, mut titled) = (Leash::default(), false, false);
-        for (at, line) in BufReader::new(leash.hold(text)).split(b'\n').enumerate() {
+        let (mut lines, mut bytes) =
+            (BufReader::with_capacity(CHUNK, leash.hold(text)), Vec::new());
+        for number in 1.. {
             leash.slacken();
-            let line = line.map_err(read_failed)?;
-            let line = decode(&line);
+            bytes.clear();
+            if lines.read_until(b'\n', &mut bytes).map_err(read_failed)? == 0 {
+                break;
+            }
+            let (bytes, mut passed) = (bytes.trim_ascii_end(), 0);
+            if !(skipping || titled) {
+                passed = self.take_plain(bytes)?;
+                if passed == bytes.len() {
+                    continue;
+                }
+            }
+            let line = decode(bytes);
+            if !bytes[..passed].trim_ascii_start().is_empty() {
+                self.read_items(number, &line, passed)?;
+                continue;
+            }
             let first = items(&line).next().map(|(_, item)| item.to_ascii_uppercase());
             let between = self.open.as_ref().is_none_or(|open| open.items.is_empty());
             match first.as_deref() {
@@ -170,7 +187,7 @@ impl Parser {
                 Some("SKIP" | "SKIP100") => skipping = true,
                 Some("TITLE") if between => titled = true,
                 Some("END" | "ENDINC") => break,
-                _ => self.read_line(at + 1, &line)?,
+                _ => self.read_line(number, &line)?,
             }
         }
         Ok(())
@@ -188,22 +205,45 @@ impl Parser {
             ),
             _ => {}
         }
-        for (offset, item) in items(line) {
+        self.read_items(number, line, 0)
+    }
+
+    /// Takes the plain numbers at the start of a text, once a record is under way, and returns
+    /// their length. Nearly all of a large file goes this way.
+    fn take_plain(&mut self, text: &[u8]) -> Result<usize> {
+        let Some(open) = self.open.as_mut().filter(|open| open.items.len() == KEPT_ITEMS) else {
+            return Ok(0);
+        };
+        let Some(Property { runs: Ok(runs), commas, .. }) = &mut open.property else {
+            return Ok(plain_runs(text, |_, _| {}));
+        };
+        let passed = plain_runs(text, |count, value| runs.push(count, value));
+        commas.note_plain(&text[..passed]);
+        self.limits.check_memory("the keyword", runs.bytes(), 1).map(|()| passed)
+    }
+
+    /// Reads a line from the byte `next` on.
+    fn read_items(&mut self, number: usize, line: &str, mut next: usize) -> Result<()> {
+        loop {
+            next += self.take_plain(&line.as_bytes()[next..])?;
+            let Some((skipped, item)) = items(&line[next..]).next() else { return Ok(()) };
+            let offset = next + skipped;
+            next = if item == "/" { line.len() } else { offset + item.len() };
             let place = || format!("line {number}, column {}", line[..offset].chars().count() + 1);
             match &mut self.open {
                 None if item == "/" => {}
                 None => self.start(item, number).map_err(|error| error.within(place()))?,
                 Some(_) if item == "/" => self.end_record()?,
                 Some(open) => {
-                    if open.items.len() < 6 {
+                    if open.items.len() < KEPT_ITEMS {
                         open.items.push(item.trim_matches(['\'', '"']).trim().to_ascii_uppercase());
                     }
                     let Some(property) = &mut open.property else { continue };
                     let Ok(runs) = &mut property.runs else { continue };
-                    if let Some(run) = parse_run(item) {
-                        runs.push(run);
+                    if let Some((count, value)) = parse_run(item) {
+                        runs.push(count, value);
                         property.commas.note(line, offset, item, place);
-                        self.limits.check_memory("the keyword", runs.len(), size_of_val(&run))?;
+                        self.limits.check_memory("the keyword", runs.bytes(), 1)?;
                     } else {
                         // It matters only if this keyword turns out to be the one to read.
                         let detail = format!("{} is not a number or count*number", quoted(item));
@@ -212,7 +252,6 @@ impl Parser {
                 }
             }
         }
-        Ok(())
     }
 
     fn start(&mut self, item: &str, line: usize) -> Result<()> {
@@ -228,7 +267,7 @@ impl Parser {
         if !among(SWITCHES, &keyword) {
             let other =
                 is_edit(&keyword) || [LISTS, IMPORTS, "BOX"].iter().any(|l| among(l, &keyword));
-            let (runs, commas, bounds) = (Ok(Vec::new()), Commas::default(), self.bounds);
+            let (runs, commas, bounds) = (Ok(Runs::default()), Commas::default(), self.bounds);
             let property = (!other && self.choice.wants(&keyword)).then_some(Property {
                 runs,
                 commas,

@@ -3,7 +3,6 @@
 use std::io::{self, Write};
 
 use crate::choice::holds_reals;
-use crate::text::Shortest;
 use assimilo_model::Dtype;
 
 const LINE_WIDTH: usize = 78;
@@ -15,13 +14,14 @@ pub(crate) struct Writer<W> {
     whole_numbers: bool,
     run: (usize, f64),
     width: usize,
+    item: Vec<u8>,
 }
 
 impl<W: Write> Writer<W> {
     pub fn start(mut out: W, keyword: &str, dtype: Dtype) -> io::Result<Self> {
         writeln!(out, "{keyword}")?;
         let whole_numbers = !holds_reals(keyword);
-        Ok(Self { out, dtype, whole_numbers, run: (0, 0.0), width: 0 })
+        Ok(Self { out, dtype, whole_numbers, run: (0, 0.0), width: 0, item: Vec::new() })
     }
 
     pub fn push(&mut self, value: f64) -> io::Result<()> {
@@ -34,22 +34,28 @@ impl<W: Write> Writer<W> {
 
     fn end_run(&mut self) -> io::Result<()> {
         let (count, value) = std::mem::take(&mut self.run);
-        let mut number = Shortest(value, self.dtype).to_string();
-        if self.whole_numbers && number.ends_with(".0") {
-            number.truncate(number.len() - 2);
+        if count == 0 {
+            return Ok(());
         }
-        let item = match count {
-            0 => return Ok(()),
-            _ if value.is_nan() => format!(" {count}*"),
-            1 => format!(" {number}"),
-            _ => format!(" {count}*{number}"),
+        let (item, mut digits) = (&mut self.item, zmij::Buffer::new());
+        item.clear();
+        item.push(b' ');
+        if count > 1 || value.is_nan() {
+            write!(item, "{count}*")?;
+        }
+        let number = match self.dtype {
+            _ if value.is_nan() => "",
+            Dtype::F32 => digits.format(value as f32),
+            Dtype::F64 => digits.format(value),
         };
+        let whole = number.strip_suffix(".0").filter(|_| self.whole_numbers);
+        item.extend_from_slice(whole.unwrap_or(number).as_bytes());
         if self.width + item.len() > LINE_WIDTH {
             self.out.write_all(b"\n")?;
             self.width = 0;
         }
         self.width += item.len();
-        self.out.write_all(item.as_bytes())
+        self.out.write_all(item)
     }
 
     pub fn finish(mut self) -> io::Result<()> {

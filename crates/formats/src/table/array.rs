@@ -117,8 +117,8 @@ pub(super) fn by_columns(
         {
             check_rises(&row, last_index.replace(index), index)?;
         }
-        last_column_used |= !row.cell(width - 1).is_empty();
-        let name = row.text(0);
+        last_column_used = last_column_used || !row.cell(width - 1).is_empty();
+        let name = if labelled { row.text(0) } else { "" };
         let is_word =
             |cell: &str| cell.starts_with(char::is_alphabetic) && !table.numbers.accepts(cell);
         if selection.is_some() && matches!(columns[..], [column] if is_word(row.cell(column))) {
@@ -138,7 +138,7 @@ pub(super) fn by_columns(
             out.push(&values)?;
         }
         limits.check_memory("the names", names.len() + skipped.len(), 64 + name.len())?;
-        next = table.next()?;
+        next = table.next_after(row)?;
     }
     if header.is_none() && !last_column_used {
         fail!(

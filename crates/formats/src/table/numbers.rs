@@ -41,6 +41,9 @@ impl Numbers {
 
     /// Takes note of a cell that can be read with only one of the marks.
     pub fn learn(&mut self, cell: &str) {
+        if self.mark == Some(Decimal::Point) && !cell.contains(',') {
+            return;
+        }
         let cell = cell.trim_end_matches(['%', ' ']);
         let mark = match (read(cell, Decimal::Point), read(cell, Decimal::Comma)) {
             (Some(_), None) => Decimal::Point,
@@ -54,9 +57,17 @@ impl Numbers {
 
     /// Whether the cell is a number under either mark, or says that there is none.
     pub fn accepts(&self, cell: &str) -> bool {
-        is_missing(cell)
+        cell.parse().is_ok_and(f64::is_finite)
+            || is_missing(cell)
             || self.per_cent(cell).is_some()
             || read(cell, Decimal::Point).or_else(|| read(cell, Decimal::Comma)).is_some()
+    }
+
+    /// The number in a cell that needs no thought, as nearly all of a large table's do.
+    pub fn plain(&self, cell: &[u8]) -> Option<f64> {
+        let has_no_mark = || cell.iter().all(|&byte| byte.is_ascii_digit() || byte == b'-');
+        let value: f64 = fast_float2::parse(cell.trim_ascii_start()).ok()?;
+        (value.is_finite() && (self.mark == Some(Decimal::Point) || has_no_mark())).then_some(value)
     }
 
     pub fn parse(&mut self, cell: &str) -> Result<f64> {

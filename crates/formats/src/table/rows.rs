@@ -93,6 +93,8 @@ pub(crate) struct Table<'a> {
     csv: csv::Reader<Leashed<Chain<Text<'a>, &'static [u8]>>>,
     leash: Leash,
     record: ByteRecord,
+    /// The memory of a row that is done with.
+    spare: Option<ByteRecord>,
     delimiter: u8,
     sheet: Option<String>,
     /// Whether every row has been read, if only ahead.
@@ -136,6 +138,7 @@ impl<'a> Table<'a> {
             csv,
             leash,
             record,
+            spare: None,
             delimiter,
             sheet,
             ended,
@@ -153,7 +156,9 @@ impl<'a> Table<'a> {
             bytes += row.cells.as_slice().len() + row.len();
             for cell in row.cells().filter(|_| !row.comment && row.width() > 1 || row.len() == 1) {
                 table.numbers.learn(cell);
-                table.order = table.order.or_else(|| proven_order(cell));
+                if table.order.is_none() && cell.parse::<f64>().is_err() {
+                    table.order = proven_order(cell);
+                }
             }
             if !row.cell(0).starts_with("sep=") {
                 table.ahead.push_back(row);
@@ -169,7 +174,10 @@ impl<'a> Table<'a> {
         while self.csv.read_byte_record(&mut self.record).map_err(unreadable)? {
             self.leash.slacken();
             let bytes = self.record.as_slice();
-            let breaks = bytes.iter().filter(|&&byte| byte == b'\n').count() as u64;
+            let breaks = match bytes.contains(&b'\n') {
+                true => bytes.iter().filter(|&&byte| byte == b'\n').count() as u64,
+                false => 0,
+            };
             let line = self.csv.position().line() - breaks;
             if bytes.ends_with(END.as_bytes()) {
                 let column = self.record.len();
@@ -178,10 +186,7 @@ impl<'a> Table<'a> {
                     "line {line}, column {column}: a quote is opened and never closed"
                 );
             }
-            let mut cells = StringRecord::with_capacity(bytes.len(), self.record.len());
-            let spaced = self.delimiter == b' ';
-            let kept = self.record.iter().filter(|cell| !(spaced && cell.is_empty()));
-            kept.for_each(|cell| cells.push_field(&decode(cell)));
+            let (cells, spaced) = (self.cells(), self.delimiter == b' ');
             let first = cells.get(0).unwrap_or_default().trim();
             let comment = first.starts_with("# ") || first == "#" && (spaced || cells.len() == 1);
             let row = Row::new(line - 1, cells, comment);
@@ -194,6 +199,27 @@ impl<'a> Table<'a> {
         }
         self.ended = true;
         Ok(None)
+    }
+
+    /// The record that was just read, as text.
+    fn cells(&mut self) -> StringRecord {
+        let record = match self.spare.take() {
+            Some(spare) => std::mem::replace(&mut self.record, spare),
+            None => self.record.clone(),
+        };
+        let spaced = self.delimiter == b' ';
+        let record = match StringRecord::from_byte_record(record) {
+            Ok(cells) if !spaced || !cells.iter().any(str::is_empty) => return cells,
+            Ok(cells) => cells.into_byte_record(),
+            Err(error) => error.into_byte_record(),
+        };
+        record.iter().filter(|cell| !(spaced && cell.is_empty())).map(decode).collect()
+    }
+
+    /// As [`Self::next`], in the memory of the row before.
+    pub(super) fn next_after(&mut self, row: Row) -> Result<Option<Row>> {
+        self.spare = Some(row.cells.into_byte_record());
+        self.next()
     }
 
     /// The number of rows still to come, if they have all been looked at.
@@ -251,6 +277,10 @@ impl<'a> Table<'a> {
 
     /// NaN if the cell is empty or says that there is no value.
     pub(super) fn number(&mut self, row: &Row, column: usize) -> Result<f64> {
+        let cell = row.cells.as_byte_record().get(column);
+        if let Some(value) = cell.and_then(|cell| self.numbers.plain(cell)) {
+            return Ok(value);
+        }
         self.numbers.parse(row.cell(column)).map_err(|error| error.within(row.place(column)))
     }
 

@@ -124,3 +124,23 @@ fn no_group_is_written_as_an_instruction() {
         assert_eq!(named(name, &format!("PORO\n 1 /\n{file}")), Ok(vec![0.5]));
     }
 }
+
+#[test]
+fn a_long_record_is_read_as_a_short_one_is() {
+    let (lead, values) = ("0 0 0 0 0 0", "1.5 2*3 1D1 +.5e1\n 7,8.0 -4--9\n\t2*-1e-1 1* 6/ 9");
+    let expected = [1.5, 3.0, 3.0, 10.0, 5.0, 7.0, 8.0, -4.0, -0.1, -0.1, f64::NAN, 6.0];
+    for gap in [" ", "\n", "\nSKIP\n 9 9\nENDSKIP\n"] {
+        let file = format!("ZCORN\n {lead} 1 2\n 3 /\nPERMX\n {lead}{gap}{values}");
+        assert_same(&named("permx", &file).unwrap()[6..], expected);
+    }
+    for item in ["0*1", "1.0*2", "1e999", "2*3*4", "1x"] {
+        let file = format!("PERMX\n{lead}\n1 {item} /");
+        assert_refused(named("permx", &file), Fault::Malformed, "line 3, column 3");
+    }
+    assert_refused(named("permx", &format!("PERMX\n{lead} 2,5 /")), Fault::Malformed, "decimal");
+    assert_refused(
+        named("permx", &format!("PERMX\n{lead}\n PORO\n1 /")),
+        Fault::Malformed,
+        "line 3",
+    );
+}

@@ -1,10 +1,11 @@
 //! Writes one member of a field, with a value for every cell of its group.
 
-use std::io::{self, Write};
+use std::io;
 
 use super::Labels;
 use super::lines::for_each_row;
 use crate::choice::keyword_of;
+use crate::io::Output;
 use crate::{Form, Format, eclipse, grdecl, irap, roff};
 use assimilo_model::{Error, Fault, Group, RowSource};
 
@@ -42,7 +43,7 @@ pub(super) fn write(
     format: Format,
     source: &dyn RowSource,
     labels: &Labels,
-    out: &mut dyn Write,
+    out: &mut Output,
 ) -> io::Result<()> {
     let Labels { name, group, form, .. } = *labels;
     let (dtype, grid) = (source.dtype(), group.and_then(Group::grid));
