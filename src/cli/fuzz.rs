@@ -3,9 +3,13 @@
 use std::io::{Cursor, Write};
 use std::sync::LazyLock;
 
+use crate::formats::pest::{Control, Ensemble, Kind, Parameter};
 use crate::formats::{Dialect, Expected, Format, Labels, Limits, Reader, write_array};
 use crate::model::{Array, Group, ObservationSet};
 use crate::store::{Range, Store};
+
+const LIMITS: Limits =
+    Limits { rows: 2000, columns: 50, array_bytes: 1 << 17, memory_bytes: 1 << 18 };
 
 /// Reads the bytes as everything that a file with this extension can hold.
 pub fn file(extension: &str, bytes: &[u8]) {
@@ -14,9 +18,8 @@ pub fn file(extension: &str, bytes: &[u8]) {
         return file(extension, &workbook_with(bytes));
     }
     let _ = Format::detect(None, bytes);
-    let limits = Limits { rows: 2000, columns: 50, array_bytes: 1 << 17, memory_bytes: 1 << 18 };
     let (dialect, scratch) = (&Dialect::default(), &std::env::temp_dir());
-    let reader = Reader { format, dialect, limits, scratch };
+    let reader = Reader { format, dialect, limits: LIMITS, scratch };
     if let Ok((array, _)) = reader.array(bytes, "permx") {
         check_round_trip(reader, &array);
     }
@@ -37,6 +40,31 @@ pub fn file(extension: &str, bytes: &[u8]) {
     if let Ok((_, layout)) = reader.responses(bytes, &set) {
         assert_eq!(layout.rows, 3);
         assert!(layout.members.is_none_or(|ids| ids.len() == layout.columns && ids.is_sorted()));
+    }
+    for key in ["PRESSURE:P1:2@2020-01-11", "BREAKTHROUGH:WBHP:P1:0.5@2020-01-11", "OBS:1,2"] {
+        let set = ObservationSet::keyed("data", vec![key.into()], vec![1.0], vec![1.0]);
+        let set = set.and_then(|set| set.with_locations(ndarray::array![[5.0, 5.0, 2.0]]));
+        assert!(
+            reader.responses(bytes, &set.expect("a set")).ok().is_none_or(|read| read.1.rows == 1)
+        );
+    }
+}
+
+/// Reads the bytes as each of PEST's files. A control file's tables are what follows a form feed.
+pub fn pest(bytes: &[u8]) {
+    let (dialect, limits) = (&Dialect::default(), LIMITS);
+    let mut parts = bytes.splitn(2, |&byte| byte == 0x0c);
+    let (text, table) = (parts.next().unwrap_or_default(), parts.next().unwrap_or_default());
+    let open = |_: &str| Ok(Box::new(Cursor::new(table.to_vec())) as Box<dyn std::io::Read>);
+    if let Ok(mut control) = Control::read(text, &open, dialect, limits) {
+        let is_sound = |own: &Parameter| own.kind != Kind::Log || own.bounds[0] <= own.bounds[1];
+        assert!(control.parameters.iter().all(is_sound));
+        let _ = control.locate(table, dialect);
+    }
+    let table = Ensemble::read_table(bytes, &|name| name.starts_with('k'), dialect, limits);
+    for ensemble in [table, Ensemble::read_binary(bytes, limits)].into_iter().flatten() {
+        assert_eq!(ensemble.values.dim(), (ensemble.members.len(), ensemble.names.len()));
+        ensemble.write(&mut Vec::new()).expect("it can be written");
     }
 }
 
@@ -153,6 +181,7 @@ mod tests {
                 {
                     let passed = std::panic::catch_unwind(|| match target {
                         "archive" => drop(super::archive(&bytes)),
+                        "pest" => super::pest(&bytes),
                         _ => super::file(target, &bytes),
                     });
                     assert!(passed.is_ok(), "{target}: {}", bytes.escape_ascii());

@@ -35,7 +35,7 @@ const FOREIGN: [Foreign; 16] = [
     Foreign { name: "Surfer or GeoTIFF", starts: &[b"DSBB", b"DSRB", b"DSAA\n", b"DSAA\r", b"II*\0"], extensions: "tif tiff", way_round: AS_SURFACE },
     Foreign { name: "RESQML", starts: &[], extensions: "epc", way_round: "export EGRID, and GRDECL or ROFF" },
     Foreign { name: "RSM or ESMRY", starts: &[b"\0\0\0\x10START   "], extensions: "rsm esmry", way_round: "give the run's SMSPEC and UNSMRY files" },
-    Foreign { name: "PEST control or Jacobian", starts: &[], extensions: "pst jco jcb", way_round: "give the ensembles' CSV files" },
+    Foreign { name: "PEST's control and binary", starts: &[], extensions: "pst jco jcb", way_round: "give them to assimilo update --pst" },
     Foreign { name: "YAML", starts: &[], extensions: "yml yaml", way_round: "save it as JSON or CSV" },
 ];
 

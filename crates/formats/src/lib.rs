@@ -24,6 +24,7 @@ mod npy;
 mod npz;
 mod object;
 mod observations;
+pub mod pest;
 mod placement;
 mod points;
 mod reader;

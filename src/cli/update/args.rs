@@ -19,8 +19,11 @@ pub struct Args {
     pub(super) parameters: Vec<Named>,
     /// An observation set; NAME defaults to the file's. Repeat for more
     #[arg(long, env = "ASSIMILO_OBSERVATIONS", value_name = "[NAME=]FILE")]
-    #[arg(required_unless_present = "previous")]
+    #[arg(required_unless_present_any = ["previous", "pst"])]
     pub(super) observations: Vec<Named>,
+    /// PEST's control file, in place of --observations; --parameters and --responses are its ensembles
+    #[arg(long, env = "ASSIMILO_PST", value_name = "FILE")]
+    pub(super) pst: Option<PathBuf>,
     /// A new directory for the updated members and the record
     #[arg(long, env = "ASSIMILO_OUTPUT", value_name = "DIR")]
     pub(super) output: PathBuf,

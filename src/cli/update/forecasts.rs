@@ -22,7 +22,7 @@ const PERCENTILES: [usize; 3] = [10, 50, 90];
 pub(super) struct Forecasts {
     pub name: String,
     pub raw: Forecast,
-    conditioned: Array2<f64>,
+    pub conditioned: Array2<f64>,
     /// Why that is only a rough guide, if it is.
     pub warning: Option<String>,
     /// The members that have responses and no forecast.
@@ -52,10 +52,14 @@ impl Forecasts {
         }
         let raw = Forecast::gather(&inputs.members, &parts)
             .map_err(|error| error.within(&input.value))?;
+        let forecasts = Self::of(input.name(), raw, problem, settings);
+        Ok(Self { lacking, ..forecasts.map_err(|error| inputs.explain(error))? })
+    }
+
+    pub fn of(name: &str, raw: Forecast, problem: &Problem, settings: &Settings) -> Result<Self> {
         let Conditioned { values: conditioned, warning } =
-            Conditioned::new(problem, raw.values.view(), settings.seed, settings.hold_out.clone())
-                .map_err(|error| inputs.explain(error))?;
-        Ok(Self { name: input.name().into(), raw, conditioned, warning, lacking })
+            Conditioned::new(problem, raw.values.view(), settings.seed, settings.hold_out.clone())?;
+        Ok(Self { name: name.into(), raw, conditioned, warning, lacking: Crashes::new() })
     }
 
     pub fn write(&self, output: &Output) -> Outcome {
@@ -69,7 +73,7 @@ impl Forecasts {
         output.write(format!("{}.percentiles.csv", self.name), |file| self.write_percentiles(file))
     }
 
-    fn write_percentiles(&self, file: &mut File) -> Outcome {
+    pub fn write_percentiles(&self, file: &mut File) -> Outcome {
         let mut table = BufWriter::new(file);
         let titles = ["raw", "conditioned"].map(|kind| PERCENTILES.map(|p| format!("{kind}_p{p}")));
         writeln!(table, "key,{}", titles.as_flattened().join(","))?;

@@ -14,6 +14,7 @@ mod options;
 mod output;
 mod parameters;
 mod pattern;
+mod pest;
 mod placing;
 mod plan;
 mod posterior;
@@ -24,11 +25,8 @@ mod settings;
 mod spool;
 mod summary;
 
-use std::io::Write;
-
 use super::Outcome;
 use crate::analysis::{self, Problem, Record, Settings};
-use crate::formats;
 use crate::model::Round;
 use crate::store::FileShelf;
 pub(super) use args::Args;
@@ -40,13 +38,16 @@ use output::Output;
 use placing::Staged;
 use plan::{Flag, Input, Plan};
 use posterior::Posterior;
-use previous::{FITTED, Previous, RECORD, Study};
+use previous::{Previous, Study};
 
 pub(super) fn run(args: Args) -> Outcome {
     let given = settings::Given::read(&args)?;
     let previous = args.previous.as_deref().map(Previous::read).transpose()?;
     let previous = previous.as_ref();
     let earlier = previous.filter(|previous| args.forecasts_only || given.continue_from(previous));
+    if args.pst.is_some() || earlier.is_some_and(|earlier| earlier.study.pest.is_some()) {
+        return pest::run(&args, given, previous, earlier);
+    }
     let mut plan = Plan::new(&args, inputs_of(earlier))?;
     options::hand_out(&args.option, &mut plan)?;
     let groups = plan.names(Flag::Parameters);
@@ -130,12 +131,7 @@ impl Update<'_> {
         let staged = posterior.save(&outcome.record.members)?;
 
         let study = self.study(&places, &outcome.record);
-        let all =
-            serde_json::json!({"settings": settings, "record": outcome.record, "study": study});
-        output.write(RECORD, |file| Ok(file.write_all(format!("{all:#}\n").as_bytes())?))?;
-        if settings.mda.is_some() || settings.iteration.is_some() {
-            output.write(FITTED, |file| Ok(formats::write_fitted(&outcome.fitted, file)?))?;
-        }
+        previous::leave(output, settings, &outcome, &study)?;
         Ok((outcome.record, staged))
     }
 
@@ -144,12 +140,11 @@ impl Update<'_> {
         let written = places.iter().zip(groups).map(|(place, group)| place.as_input(group));
         let names = (groups.iter())
             .filter_map(|group| Some((group.input.name().to_owned(), group.names.clone()?)));
-        let before = self.files.previous.map_or(Some(Vec::new()), |p| p.study.left_out.clone());
-        let dropped = record.dropped_members.iter().map(|member| member.id);
         Study {
             inputs: written.chain(self.files.plan.bequest(inputs_of(self.earlier()))).collect(),
             names: names.collect(),
-            left_out: before.map(|before| before.into_iter().chain(dropped).collect()),
+            left_out: previous::left_out(self.files.previous, record),
+            pest: None,
         }
     }
 }

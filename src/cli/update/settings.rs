@@ -48,6 +48,14 @@ impl Given {
         self.0.get(name).filter(|value| !value.is_null())
     }
 
+    /// Names the method, unless the user has.
+    pub fn or_method(mut self, name: &str) -> Self {
+        if self.get("method").is_none() {
+            self.0.insert("method".into(), json!({"name": name}));
+        }
+        self
+    }
+
     /// The iteration or the MDA step.
     fn round(&self) -> Option<&Value> {
         self.get("iteration").or_else(|| self.get("mda")?.get("step"))

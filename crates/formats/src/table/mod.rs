@@ -22,5 +22,5 @@ pub(super) use naming::length;
 pub(super) use observations::{Repeats, observations};
 pub(super) use parameters::Parameters;
 pub(super) use responses::{forecasts, responses};
-pub(super) use rows::Table;
+pub(super) use rows::{Row, Table};
 pub(super) use wells::locate;

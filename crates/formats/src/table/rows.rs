@@ -23,7 +23,7 @@ const LOOKAHEAD: usize = 1 << 18;
 
 /// A row that is not blank.
 #[derive(Clone)]
-pub(super) struct Row {
+pub(crate) struct Row {
     pub line: u64,
     cells: StringRecord,
     /// It starts with `# `, which is not part of its first cell.
@@ -217,9 +217,15 @@ impl<'a> Table<'a> {
     }
 
     /// As [`Self::next`], in the memory of the row before.
-    pub(super) fn next_after(&mut self, row: Row) -> Result<Option<Row>> {
+    pub fn next_after(&mut self, row: Row) -> Result<Option<Row>> {
         self.spare = Some(row.cells.into_byte_record());
         self.next()
+    }
+
+    /// Takes the first row near the top that `fits`, and drops the titles above it.
+    pub fn header(&mut self, fits: impl Fn(&Row) -> bool) -> Option<Row> {
+        let at = self.ahead.iter().position(|row| !row.comment && fits(row))?;
+        Some(self.take_header(at))
     }
 
     /// The number of rows still to come, if they have all been looked at.
@@ -248,7 +254,7 @@ impl<'a> Table<'a> {
     }
 
     /// How the cells are written.
-    pub(super) fn form(&self) -> TableForm {
+    pub fn form(&self) -> TableForm {
         TableForm {
             delimiter: self.delimiter.into(),
             decimal_comma: self.numbers.has_decimal_comma(),
@@ -261,7 +267,7 @@ impl<'a> Table<'a> {
     }
 
     /// The next row that is not a comment.
-    pub(super) fn next(&mut self) -> Result<Option<Row>> {
+    pub fn next(&mut self) -> Result<Option<Row>> {
         loop {
             match self.ahead.pop_front().map_or_else(|| self.read_row(), |row| Ok(Some(row)))? {
                 Some(Row { comment: true, .. }) => {}
@@ -276,7 +282,7 @@ impl<'a> Table<'a> {
     }
 
     /// NaN if the cell is empty or says that there is no value.
-    pub(super) fn number(&mut self, row: &Row, column: usize) -> Result<f64> {
+    pub fn number(&mut self, row: &Row, column: usize) -> Result<f64> {
         let cell = row.cells.as_byte_record().get(column);
         if let Some(value) = cell.and_then(|cell| self.numbers.plain(cell)) {
             return Ok(value);

@@ -4,6 +4,7 @@ mod fields;
 mod grdecl;
 mod members;
 mod observations;
+mod pest;
 mod properties;
 mod rft;
 mod runs;
