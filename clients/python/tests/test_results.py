@@ -8,6 +8,8 @@ from datetime import date
 import assimilo
 import numpy as np
 import pytest
+import requests
+from assimilo._settings import AnalysisSettings, GroupSettings
 from conftest import BINARY
 
 PRIOR = np.random.default_rng(0).normal(size=(4, 30))
@@ -81,6 +83,10 @@ def test_an_exported_session_is_imported_whole(client, tmp_path):
         ({"adapt": False}, {"adapt": False}),
         ({"hold_out": {"after": date(2021, 3, 1)}}, {"hold_out": {"after": "2021-03-01"}}),
         ({"hold_out": {"keys": ("WBHP:B",)}}, {"hold_out": {"keys": ["WBHP:B"]}}),
+        (
+            {"groups": {"x": {"parameters": {"A": {"transform": "log", "bounds": None}}}}},
+            {"groups": {"x": {"parameters": {"A": {"transform": "log"}}}}},
+        ),
     ],
 )
 def test_only_the_settings_that_are_given_are_sent(client, monkeypatch, given, sent):
@@ -89,6 +95,14 @@ def test_only_the_settings_that_are_given_are_sent(client, monkeypatch, given, s
     session.check("a", "data", "b", **given)
     always = {"prior": "a", "observations": ["data"], "posterior": "b", "method": {"name": "enif"}}
     assert json.loads(b"".join(bodies[0])) == always | sent
+
+
+def test_every_setting_of_the_service_has_a_type(service):
+    schemas = requests.get(f"{service.url}/openapi.json").json()["components"]["schemas"]
+    assert schemas["Settings"]["properties"].keys() - AnalysisSettings.__annotations__.keys() == {
+        "method"
+    }
+    assert schemas["GroupSettings"]["properties"].keys() <= GroupSettings.__annotations__.keys()
 
 
 def test_neither_scipy_nor_pandas_is_imported():

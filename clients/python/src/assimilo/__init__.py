@@ -11,7 +11,7 @@ from ._local import LocalClient, local
 from ._member import Member
 from ._records import Analysis, Ensemble, Grid, Observations
 from ._session import Session
-from ._settings import GroupSettings, Settings
+from ._settings import GroupSettings, ParameterSettings, Settings
 
 __version__ = "0.3.0"
 
@@ -28,6 +28,7 @@ __all__ = [
     "LocalClient",
     "Member",
     "Observations",
+    "ParameterSettings",
     "ServiceError",
     "Session",
     "Settings",

@@ -18,6 +18,13 @@ class Bounds(TypedDict, total=False):
     max: float | None
 
 
+class ParameterSettings(TypedDict, total=False):
+    """The choices for one named parameter. What it leaves out is as for its group."""
+
+    transform: Literal["log", "log10", "logit"] | None
+    bounds: Bounds | None
+
+
 class GroupSettings(TypedDict, total=False):
     """The choices for one group."""
 
@@ -26,6 +33,7 @@ class GroupSettings(TypedDict, total=False):
     transform: Literal["log", "log10", "logit", "normal_score", "discrete"] | None
     bounds: Bounds | None
     keep_histogram: bool | None
+    parameters: Mapping[str, ParameterSettings] | None
 
 
 class HoldOut(TypedDict, total=False):
