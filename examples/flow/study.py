@@ -2,7 +2,7 @@
 
     python examples/flow/study.py DIRECTORY
 
-Run so, it also simulates the prior, which is where docs/history-matching.md starts.
+Run so, it also simulates the prior, which is where docs/shell.md starts.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""docs/install.md. Run by .ci/wheel."""
+"""docs/install.md, and the first match in the README. Run by .ci/wheel."""
 
 import json
 
@@ -15,7 +15,7 @@ print(json.dumps([assimilo.__version__, version("assimilo"), ours, requires("ass
 
 @pytest.fixture(scope="module", autouse=True)
 def installed(shell):
-    return shell("! command -v cargo || exit 1", *commands("install.md", "Install"))
+    return shell("! command -v cargo || exit 1", *commands("install.md", "With pip"))
 
 
 def test_the_wheel_gives_the_command_and_needs_no_scipy(shell, installed):
@@ -24,7 +24,7 @@ def test_the_wheel_gives_the_command_and_needs_no_scipy(shell, installed):
 
 
 def test_a_first_match_fits_and_is_found_again(shell):
-    output = shell(". venv/bin/activate", *commands("install.md", "A first match"))
+    output = shell(". venv/bin/activate", *commands("../README.md", "A first match"))
     prior, posterior = misfits(output)
     assert posterior < 3 < 50 < prior
     rate, decline = map(float, output.split()[-2:])

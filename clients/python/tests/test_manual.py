@@ -1,20 +1,26 @@
-"""Runs the examples of docs/python.md in their order, with a stand-in for the simulator."""
+"""Runs the examples of the manual, with stand-ins for the simulator, and follows its links."""
 
+import json
+import os
 import re
+import subprocess
 from pathlib import Path
 
 import assimilo
 import numpy as np
+import pytest
 import xtgeo
 from conftest import BINARY
 from test_files import write, write_summary
 
-PAGE = (Path(__file__).parents[3] / "docs/python.md").read_text()
+ROOT = Path(__file__).parents[3]
+PAGE = (ROOT / "docs/python.md").read_text()
 MEMBERS = 20
 
 
-def blocks(language):
-    return re.findall(f"```{language}\n(.*?)```", PAGE, re.DOTALL)
+def blocks(language, page="python.md"):
+    text = (ROOT / "docs" / page).read_text()
+    return re.findall(f"```{language}\n(.*?)```", text, re.DOTALL)
 
 
 def run_my_simulator(run):
@@ -53,3 +59,36 @@ def test_the_reference_lists_every_method():
     for owner in (assimilo.Client, assimilo.Session):
         public = [name for name in vars(owner) if name[0] != "_" and callable(getattr(owner, name))]
         assert [name for name in public if f"`{name}`" not in PAGE] == []
+
+
+def test_the_guide_to_http_matches_a_decline_curve(service, tmp_path):
+    environment = os.environ | {"ASSIMILO_URL": service.url, "no_proxy": "*"}
+    script = "\n".join(blocks("sh", "http.md"))
+    subprocess.run(["sh", "-ec", script], cwd=tmp_path, env=environment, check=True)
+
+    members = np.loadtxt(tmp_path / "members.csv", delimiter=",", skiprows=1)
+    assert members[:, 1:].mean(axis=0) == pytest.approx([1000, 0.2], rel=0.1)
+    iteration = json.loads((tmp_path / "analysis.json").read_text())["record"]["iteration"]
+    assert iteration["number"] == 3
+    assert iteration["misfits"][-1] < 5 < 50 < iteration["misfits"][0]
+    assert "WOPR:P1" in (tmp_path / "report.html").read_text()
+
+
+def test_the_page_of_defaults_names_every_setting():
+    page = (ROOT / "docs/defaults.md").read_text()
+    names = [*assimilo.Settings.__annotations__, *assimilo.GroupSettings.__annotations__]
+    assert [name for name in names if f"`{name}`" not in page] == []
+
+
+def test_every_link_leads_to_a_page_and_a_heading():
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+        return [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
+
+    broken = []
+    for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]:
+        for file, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / file if file else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{page.name}: {file}#{anchor}")
+    assert broken == []

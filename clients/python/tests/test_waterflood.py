@@ -13,7 +13,7 @@ from conftest import BINARY
 from history_match import CRASHING_MEMBER, match_waterflood
 from study import HISTORY, simulate_prior, write_study
 
-GUIDE = Path(__file__).parents[3] / "docs/history-matching.md"
+GUIDE = Path(__file__).parents[3] / "docs/shell.md"
 
 
 def test_misfit_falls_and_the_forecast_improves_despite_a_crash(client, tmp_path):
@@ -35,7 +35,7 @@ def test_the_guides_commands_lead_from_flow_runs_to_include_files_and_a_forecast
     stopped = study / "runs/realization-3/iter-0/WATERFLOOD.UNSMRY"
     stopped.write_bytes(stopped.read_bytes()[:300])
 
-    section = GUIDE.read_text().split("## From the shell")[1].split("\n## ")[0]
+    section = GUIDE.read_text().split("## A whole match")[1].split("\n## ")[0]
     commands = re.findall(r"```sh\n(.*?)```", section, re.DOTALL)[0]
     path = f"{Path(BINARY).resolve().parent}{os.pathsep}{os.environ['PATH']}"
     environment = os.environ | {"PATH": path, "ASSIMILO_SEED": "1"}

@@ -1,11 +1,11 @@
-//! The README's walk-through, as it is written.
+//! The first update of docs/http.md, as it is written.
 
 use crate::server::Server;
 
 #[test]
 #[ignore = "needs sh and curl, which Rust alone does not bring; .ci/run runs it"]
 fn the_curl_walk_through_works() {
-    let blocks = include_str!("../../README.md").split("```");
+    let blocks = include_str!("../../docs/http.md").split("```");
     let script = blocks.filter_map(|block| block.strip_prefix("sh\n")).find(|b| b.contains("curl"));
     let server = Server::start();
     let mut shell = std::process::Command::new("sh");
