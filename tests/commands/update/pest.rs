@@ -113,6 +113,20 @@ fn a_round_equals_the_same_update_from_plain_tables() {
 }
 
 #[test]
+fn a_parameter_leaves_the_priors_range_as_far_as_its_own_bound() {
+    // No prior member has k2 below 1, or a negative logarithm. The datum asks for 0.5.
+    for (bound, expected) in [("0.01", 0.4..0.6), ("0.9", 0.9..0.9001)] {
+        let study = study();
+        let control =
+            CONTROL.replace("k2 log factor 10 0.01", &format!("k2 log factor 10 {bound}"));
+        study.write("case.pst", control.replace("h2 1.5 20", "h2 -0.3 200"));
+        study.update(&format!("{FIRST} --output one"));
+        let posterior = rows(&study, "one/case.1.par.csv");
+        assert!(posterior.values().all(|row| expected.contains(&row[1])), "{posterior:?}");
+    }
+}
+
+#[test]
 fn members_keep_their_names_when_a_later_file_lacks_some_and_places_choose_the_method() {
     let study = study();
     shell(
@@ -151,4 +165,6 @@ fn bad_input_is_named_with_its_file() {
         study.assert_refused(FIRST, words);
     }
     study().assert_refused(&format!("{FIRST} --grid 2,2"), "--grid does not go with --pst");
+    let bounds = r#"--settings {"groups":{"k":{"bounds":{"min":1}}}}"#;
+    study().assert_refused(&format!("{FIRST} {bounds}"), "k takes its transform and bounds from");
 }

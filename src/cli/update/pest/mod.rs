@@ -1,7 +1,7 @@
 //! `assimilo update --pst`: a round from PEST's control file and ensembles.
 //!
-//! The analysis sees only the adjustable parameters, on their transforms' scales. Bounds, ties and
-//! fixed parameters are dealt with here.
+//! The analysis sees only the adjustable parameters, on their transforms' scales, and their groups'
+//! widest bounds. Each one's own bounds, ties and fixed parameters are dealt with here.
 
 mod data;
 mod files;
@@ -70,7 +70,8 @@ pub(super) fn run(
     let shelf = FileShelf::in_directory(output.scratch());
     let round = fitted.iter().fold(problem.clone(), Problem::previous).shelf(&shelf);
     let mut posterior = Posterior::default();
-    let mut outcome = analysis::run(&round, &settings, &mut posterior, &summary::Bar::new()?)?;
+    let bounded = parameters.bounded(&settings);
+    let mut outcome = analysis::run(&round, &bounded, &mut posterior, &summary::Bar::new()?)?;
     let record = &mut outcome.record;
     let updated = parameters.updated(&posterior, &members, record);
     members.annotate(record, &data.absent, &paths.responses)?;
@@ -102,8 +103,11 @@ pub(super) fn run(
 }
 
 fn check_settings(settings: &Settings) -> Outcome {
-    let has_scale =
-        |own: &analysis::GroupSettings| own.transform.is_some() || own.bounds != Default::default();
+    let has_scale = |own: &analysis::GroupSettings| {
+        let mut rest = own.clone();
+        (rest.role, rest.method, rest.keep_histogram) = Default::default();
+        rest != Default::default()
+    };
     match settings.groups.iter().find(|(_, own)| has_scale(own)) {
         Some((name, _)) => Err(format!(
             "settings: group {name} takes its transform and bounds from the control file"

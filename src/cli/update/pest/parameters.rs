@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashSet};
 use ndarray::Array2;
 
 use super::members::Members;
-use crate::analysis::{CellChange, Problem, Record, RowSink};
+use crate::analysis::{Bounds, CellChange, Problem, Record, RowSink, Settings};
 use crate::formats::pest::{Control, Ensemble, Kind, Parameter};
 use crate::model::{Dtype, Group, Result, fail};
 
@@ -69,6 +69,22 @@ impl<'a> Parameters<'a> {
             .fold(problem, |problem, block| problem.group(&block.group, &block.values))
     }
 
+    /// The settings with the widest bounds of each group's parameters, on their transforms' scales.
+    /// With none, the analysis would guess limits from the prior, and take logarithms for fractions.
+    pub fn bounded(&self, settings: &Settings) -> Settings {
+        let mut settings = settings.clone();
+        for block in &self.blocks {
+            let ends = |side: usize| {
+                block.parameters.iter().map(move |(own, _)| on_scale(own, own.bounds[side]))
+            };
+            let (min, max) = (ends(0).fold(f64::MAX, f64::min), ends(1).fold(f64::MIN, f64::max));
+            let [min, max] = [min, max].map(|end| (end.is_finite() && min < max).then_some(end));
+            settings.groups.entry(block.group.name().into()).or_default().bounds =
+                Bounds { min, max };
+        }
+        settings
+    }
+
     /// The members that survived, in the prior's order. The record gets the counts of clipped values.
     pub fn updated(
         &self,
@@ -88,10 +104,14 @@ impl<'a> Parameters<'a> {
             for (&(own, column), (old, new)) in block.parameters.iter().zip(rows) {
                 let cells = ensemble.values.column_mut(column).into_iter().zip(&survivors);
                 for (cell, &(_, after)) in cells.filter(|(_, at)| new[at.1] != old[at.0]) {
-                    let value =
-                        if own.kind == Kind::Log { 10_f64.powf(new[after]) } else { new[after] };
-                    *cell = value.clamp(own.bounds[0], own.bounds[1]);
-                    clipped += usize::from(*cell != value);
+                    let (scaled, [low, high]) = (new[after], own.bounds);
+                    *cell = match own.kind {
+                        _ if scaled <= on_scale(own, low) => low,
+                        _ if scaled >= on_scale(own, high) => high,
+                        Kind::Log => 10_f64.powf(scaled).clamp(low, high),
+                        _ => scaled,
+                    };
+                    clipped += usize::from(own.bounds.contains(cell));
                 }
             }
             let of_block = record.groups.iter_mut().filter(|own| own.name == block.group.name());
@@ -134,6 +154,10 @@ fn group(
     }))
 }
 
+fn on_scale(parameter: &Parameter, value: f64) -> f64 {
+    if parameter.kind == Kind::Log { value.log10() } else { value }
+}
+
 fn scaled(
     parameters: &[(&Parameter, usize)],
     prior: &Ensemble,
@@ -142,7 +166,7 @@ fn scaled(
     let mut values = Array2::zeros((parameters.len(), members.rows.len()));
     for ((i, j), scaled) in values.indexed_iter_mut() {
         let (own, value) = (parameters[i].0, prior.values[[members.rows[j], parameters[i].1]]);
-        *scaled = if own.kind == Kind::Log { value.log10() } else { value };
+        *scaled = on_scale(own, value);
         if !scaled.is_finite() {
             let needed = if own.kind == Kind::Log {
                 "positive, since it is log-transformed"
