@@ -22,6 +22,7 @@ use backlog::{Backlog, Local};
 use cluster::{Member, WorkQueue};
 pub(crate) use direct::Direct;
 use queue::Queue;
+pub(crate) use queue::Reservation;
 pub(crate) use watch::Progress;
 use watch::Watch;
 
@@ -31,6 +32,9 @@ use crate::store::{Analysis, Code, Error, JobId, Request, Result, Status, Store,
 
 /// Requests whose inputs take more than this are checked one at a time.
 const LARGE_INPUTS: u64 = 1 << 26;
+
+/// A forecast that takes no more than this is conditioned at once, whatever else is running.
+const SMALL_FORECAST: u64 = 1 << 25;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Capacity {
@@ -148,6 +152,23 @@ impl Jobs {
         }
         let _room = self.queue.reserve(needed);
         Ok(check.finish()?)
+    }
+
+    /// Waits until the memory to condition a forecast is free, unless that is little, and sets it
+    /// aside.
+    pub fn admit_forecast(&self, needed: u64) -> Result<Option<Reservation>> {
+        if needed <= SMALL_FORECAST {
+            return Ok(None);
+        }
+        if needed > self.capacity.memory {
+            let (needed, most) = (memory::shown(needed), memory::shown(self.capacity.memory));
+            refuse!(
+                Code::NotEnoughMemory,
+                "conditioning the forecast needs about {needed} of memory, and the server has \
+                 {most}; send it as several smaller forecasts, or raise --memory"
+            );
+        }
+        Ok(Some(self.queue.reserve(needed)))
     }
 
     /// How far its worker has come, if the analysis is running.

@@ -17,12 +17,12 @@ pub(super) struct Ticket {
 }
 
 /// Memory that is set aside until this is dropped.
-pub(super) struct Reservation<'a> {
-    queue: &'a Queue,
+pub(crate) struct Reservation {
+    queue: Arc<Queue>,
     memory: u64,
 }
 
-impl Drop for Reservation<'_> {
+impl Drop for Reservation {
     fn drop(&mut self) {
         self.queue.change(|state| state.reserved -= self.memory);
     }
@@ -89,13 +89,13 @@ impl Queue {
     }
 
     /// Waits until `memory` is free, and sets it aside for work that is no job.
-    pub fn reserve(&self, memory: u64) -> Reservation<'_> {
+    pub fn reserve(self: &Arc<Self>, memory: u64) -> Reservation {
         let full = |state: &mut State| memory > self.budget - state.reserved;
         let waited = self.changed.wait_while(lock(&self.state), full);
         let mut state = waited.unwrap_or_else(PoisonError::into_inner);
         state.reserved += memory;
         state.publish();
-        Reservation { queue: self, memory }
+        Reservation { queue: self.clone(), memory }
     }
 
     /// Forgets a job that the store has ended, and stops it if it is running.

@@ -97,6 +97,42 @@ fn a_forecast_is_conditioned_on_one_set_or_several() {
     }
 }
 
+/// The forecast takes 24 MB in double precision, and every row is a multiple of the first.
+#[test]
+#[cfg(target_os = "linux")]
+fn a_large_forecast_is_conditioned_within_the_memory_or_refused() {
+    let members = normals(&mut rng(3), 1, 100);
+    let factors = ndarray::Array2::from_shape_fn((30_000, 1), |(row, _)| 1.0 + row as f64);
+    let (forecast, given) = (&factors * &members, format!("{TOTALS}?given=a"));
+    let session_on = |server: &Server| {
+        let session = server.session("s", json!([{"name": "x", "size": 1}]));
+        session.upload("/ensembles/prior/parameters/x", &members).ok();
+        session.post("/observations/a", &json!({"values": [1.0], "std": 0.5})).ok();
+        session.upload("/ensembles/prior/responses/a", &members).ok();
+        session.upload(TOTALS, &forecast).ok();
+        session
+    };
+    let tight = Server::with(&["--memory", "20MB"]);
+    session_on(&tight).get(&given).refused(422, "not_enough_memory", "conditioning the forecast");
+
+    let server = Server::with(&["--memory", "50MB"]);
+    let session = session_on(&server);
+    let peak = || {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", server.process.id()));
+        let (status, name) = (status.unwrap(), "VmHWM:");
+        let kilobytes = status.split_whitespace().skip_while(|word| *word != name).nth(1);
+        1024.0 * kilobytes.unwrap().parse::<f64>().unwrap()
+    };
+    // Lowers the mark to what the process holds now.
+    std::fs::write(format!("/proc/{}/clear_refs", server.process.id()), "5").unwrap();
+    let before = peak();
+    let conditioned = session.download(&given);
+    let taken = peak() - before;
+    assert!(taken < 50e6, "{taken}");
+    support::dense::assert_close(&conditioned, &(&factors * &conditioned.row(0)), 1e-9);
+    assert!((conditioned.row(0).mean().unwrap() - 0.8).abs() < 0.2);
+}
+
 #[test]
 fn inequalities_are_stored_and_archived() {
     let server = Server::start();

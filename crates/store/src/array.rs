@@ -215,7 +215,13 @@ impl RowSource for ArrayReader {
 impl ArrayReader {
     pub fn load(&self) -> Result<Array2<f64>> {
         let mut values = Array2::zeros(self.shape);
-        self.read(0, values.as_slice_mut().expect("rows are contiguous")).map(|()| values)
+        let (all, rows) =
+            (values.as_slice_mut().expect("contiguous"), BAND_VALUES.div_ceil(self.shape.1.max(1)));
+        // Single precision is widened through a buffer, which a band keeps small.
+        for (at, band) in all.chunks_mut(rows * self.shape.1.max(1)).enumerate() {
+            self.read(at * rows, band)?;
+        }
+        Ok(values)
     }
 
     pub fn column(&self, column: usize) -> Result<Vec<f64>> {

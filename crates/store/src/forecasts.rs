@@ -9,6 +9,7 @@ use super::array::{Pieces, StoredArray};
 use super::bundle::unreadable;
 use super::error::{Code, Result, refuse};
 use super::{ArrayWriter, Blob, BlobReader, Change, NewArray, Range, Scope, Store, check_name};
+use assimilo_analysis::diagnostics::Conditioned;
 use assimilo_model::{self as model, Array, Dtype, Fault, Forecast, RowSource};
 
 /// The last part of the key of a piece that has every member. Any other ends with its member's id.
@@ -16,6 +17,15 @@ const WHOLE: &str = "all";
 
 /// A forecast is held whole while it is read, so it has no more values than this.
 const MOST_VALUES: usize = 1 << 27;
+
+/// What a key takes in memory besides its text.
+const KEY_BYTES: u64 = 64;
+
+/// As it is stored and decoded, and with a covariance also as a correlation and its factor.
+const COPIES_OF_A_SET: u64 = 8;
+
+/// For a band of rows on its way from the store, and for those on their way to the client.
+const BUFFER_BYTES: u64 = 12 << 20;
 
 /// What one upload gave.
 #[derive(Serialize, Deserialize)]
@@ -106,6 +116,27 @@ impl Scope<'_> {
             dtype: if single { Dtype::F32 } else { Dtype::F64 },
             missing_members,
         })
+    }
+
+    /// About the most bytes that it takes to load a forecast and condition it on these sets.
+    pub fn conditioning_bytes(&self, slot: ForecastSlot, sets: &[String]) -> Result<u64> {
+        let (rows, members) =
+            (self.forecast_outline(slot)?.rows, self.ensemble(slot.ensemble)?.members.len());
+        let (pieces, mut observations) = (self.forecast_pieces(slot)?, 0);
+        let is_whole = matches!(&pieces[..], [(key, _)] if key == WHOLE);
+        let mut bytes = if is_whole { 0 } else { 8 * rows as u64 * members as u64 };
+        for (_, Piece { array, keys, .. }) in &pieces {
+            bytes += 8 * array.rows as u64 * array.columns as u64;
+            bytes += keys.as_ref().map_or(0, |keys| 2 * keys.bytes + KEY_BYTES * array.rows as u64);
+        }
+        for name in sets {
+            let set = self.whole_set(name)?;
+            let matrices = set.matrices.iter().map(|(_, matrix)| matrix.blob.bytes);
+            bytes += COPIES_OF_A_SET * (set.stored.blob.bytes + matrices.sum::<u64>());
+            observations += set.stored.size;
+        }
+        let loaded = 2 * 8 * observations as u64 * members as u64 + BUFFER_BYTES;
+        Ok(bytes + loaded + Conditioned::memory(rows, observations, members))
     }
 
     /// Puts pieces in the place of their members'. `whole` says that one piece has them all.
@@ -239,6 +270,9 @@ impl Store {
                 return Err(unreadable("a forecast's keys do not fit its rows").into());
             }
             parts.push(Forecast { members, keys, values });
+        }
+        if matches!(&parts[..], [whole] if whole.members == members) {
+            return Ok(parts.remove(0));
         }
         Ok(Forecast::gather(&members, &parts)?)
     }

@@ -1,13 +1,15 @@
 //! The forecasts of an analysis's posterior, beside those of its first prior.
 
+use ndarray::Array2;
 use tokio::runtime::Handle;
 
 use super::members::{Members, unless_gone};
 use crate::analysis::diagnostics::{Conditioned, ForecastSummary, Stage};
 use crate::analysis::{HoldOut, Monitor};
 use crate::api::Service;
+use crate::jobs::Reservation;
 use crate::model::Forecast;
-use crate::store::{self, Analysis, Scope};
+use crate::store::{self, Analysis, ForecastSlot, Scope};
 
 /// Where the forecasts are. They are read one at a time, outside the transaction.
 pub(super) struct Forecasts {
@@ -53,11 +55,14 @@ impl Forecasts {
             self.prior.names.iter().filter(|name| !self.posterior.names.contains(name));
         let summary = |name: &String| {
             let mut summary = ForecastSummary::new(name.clone());
-            if let Some(forecast) = self.load(service, &self.posterior, name)? {
-                let keys = forecast.keys.as_deref();
-                summary.add(Stage::Posterior, keys, forecast.values.view());
-                match self.conditioned(service, &forecast) {
-                    Ok(Conditioned { values, warning }) => {
+            let room = self.admit(service, name);
+            if let Some(Forecast { keys, values, .. }) =
+                self.load(service, &self.posterior, name)?
+            {
+                let keys = keys.as_deref();
+                summary.add(Stage::Posterior, keys, values.view());
+                match room.and_then(|room| Ok((self.conditioned(service, values)?, room))) {
+                    Ok((Conditioned { values, warning }, _room)) => {
                         summary.add(Stage::Conditioned, keys, values.view());
                         summary.warning = warning;
                     }
@@ -85,14 +90,19 @@ impl Forecasts {
         unless_gone(service.store.load_forecast(&self.session, &held.ensemble, name))
     }
 
+    fn admit(&self, service: &Service, name: &str) -> store::Result<Option<Reservation>> {
+        let slot = ForecastSlot { ensemble: &self.posterior.ensemble, name };
+        let bytes = |scope: &Scope| scope.conditioning_bytes(slot, &self.sets);
+        service.jobs.admit_forecast(service.store.read(&self.session, bytes)?)
+    }
+
     /// With the seed that the forecasts' own route has by default, so that the two agree.
-    fn conditioned(&self, service: &Service, forecast: &Forecast) -> store::Result<Conditioned> {
+    fn conditioned(&self, service: &Service, values: Array2<f64>) -> store::Result<Conditioned> {
         let evidence =
             service.store.load_evidence(&self.session, &self.posterior.ensemble, &self.sets)?;
-        let (values, hold_out) = (forecast.values.clone(), self.hold_out.clone());
-        let work = move |_: &dyn Monitor| {
-            Ok(Conditioned::new(&evidence.problem(), values.view(), 0, hold_out)?)
-        };
+        let hold_out = self.hold_out.clone();
+        let work =
+            move |_: &dyn Monitor| Ok(Conditioned::new(&evidence.problem(), values, 0, hold_out)?);
         Handle::current().block_on(service.direct.run(work))
     }
 }

@@ -14,7 +14,8 @@ use crate::api::http::download::{self, Accept, TABLES, VECTOR};
 use crate::api::http::names::{Names, Query};
 use crate::api::{App, Operation, Reply, Routes, Service};
 use crate::formats::{self, Dialect, Labels};
-use crate::model::{Array, Dtype, Fault, Forecast};
+use crate::jobs::Reservation;
+use crate::model::{self, Dtype, Fault, Forecast, RowSource};
 use crate::store::{Code, Evidence, ForecastSlot, NewForecast, refuse};
 
 pub(super) fn add(routes: &mut Routes) {
@@ -118,19 +119,43 @@ struct Loaded {
     forecast: Forecast,
     dtype: Dtype,
     evidence: Option<Evidence>,
+    room: Option<Reservation>,
+}
+
+/// Values that are written in the precision that they were sent in.
+struct AsSent(Array2<f64>, Dtype);
+
+impl RowSource for AsSent {
+    fn shape(&self) -> (usize, usize) {
+        self.0.dim()
+    }
+
+    fn dtype(&self) -> Dtype {
+        self.1
+    }
+
+    fn read(&self, first_row: usize, out: &mut [f64]) -> model::Result<()> {
+        self.0.read(first_row, out)?;
+        out.iter_mut().for_each(|value| *value = self.1.round(*value));
+        Ok(())
+    }
 }
 
 fn load(service: &Service, at: &Names, conditions: &Conditions) -> Reply<Loaded> {
     let (store, session) = (&service.store, &at.session);
     let outline = store.read(session, |scope| scope.forecast_outline(slot_at(at)))?;
+    let (sets, mut room) = (conditions.sets(service, session)?, None);
+    if !sets.is_empty() {
+        let needed = store.read(session, |scope| scope.conditioning_bytes(slot_at(at), &sets))?;
+        room = service.jobs.admit_forecast(needed)?;
+    }
     let forecast = store.load_forecast(session, &at.ensemble, &at.forecast)?;
     let absent = |id: &u32| !forecast.members.contains(id) || outline.missing_members.contains(id);
     if let Some(id) = at.member.filter(absent) {
         refuse!(Code::NotFound, "there is no member {id} in forecast {}", at.forecast);
     }
-    let sets = conditions.sets(service, session)?;
     let evidence = (!sets.is_empty()).then(|| store.load_evidence(session, &at.ensemble, &sets));
-    Ok(Loaded { forecast, dtype: outline.dtype, evidence: evidence.transpose()? })
+    Ok(Loaded { forecast, dtype: outline.dtype, evidence: evidence.transpose()?, room })
 }
 
 async fn read(
@@ -142,17 +167,19 @@ async fn read(
     let format = accept.choose(if at.member.is_some() { VECTOR } else { TABLES })?;
     let (conditions, member, name) = (Conditions::of(pairs)?, at.member, at.forecast.clone());
     let seed = conditions.seed.unwrap_or(0);
-    let Loaded { forecast, dtype, evidence } =
+    let Loaded { forecast, dtype, evidence, mut room } =
         app.blocking(move |s| load(s, &at, &conditions)).await?;
     let Forecast { mut members, keys, mut values } = forecast;
     let mut warning = None;
     if let Some(evidence) = evidence {
         let condition = move |_: &dyn Monitor| {
-            Ok(Conditioned::new(&evidence.problem(), values.view(), seed, None)?)
+            Ok((Conditioned::new(&evidence.problem(), values, seed, None)?, room))
         };
-        Conditioned { values, warning } = app.direct.run(condition).await?;
+        // The room goes with the values, which outlive a request that is given up.
+        (Conditioned { values, warning }, room) = app.direct.run(condition).await?;
     }
     let reply = download::send(format.media_type(), None, move |out| {
+        let _room = room;
         let values: Array2<f64> = match member.and_then(|id| members.binary_search(&id).ok()) {
             Some(column) => {
                 members = vec![members[column]];
@@ -160,14 +187,10 @@ async fn read(
             }
             None => values,
         };
-        let array = match dtype {
-            Dtype::F32 => Array::F32(values.mapv(|value| value as f32)),
-            Dtype::F64 => Array::F64(values),
-        };
         let (members, keys, vector) = (Some(&members[..]), keys.as_deref(), member.is_some());
         formats::write_array(
             format,
-            &array,
+            &AsSent(values, dtype),
             &Labels { name: &name, members, keys, vector, ..Labels::default() },
             out,
         )

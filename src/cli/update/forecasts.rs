@@ -57,8 +57,12 @@ impl Forecasts {
     }
 
     pub fn of(name: &str, raw: Forecast, problem: &Problem, settings: &Settings) -> Result<Self> {
-        let Conditioned { values: conditioned, warning } =
-            Conditioned::new(problem, raw.values.view(), settings.seed, settings.hold_out.clone())?;
+        let Conditioned { values: conditioned, warning } = Conditioned::new(
+            problem,
+            raw.values.clone(),
+            settings.seed,
+            settings.hold_out.clone(),
+        )?;
         Ok(Self { name: name.into(), raw, conditioned, warning, lacking: Crashes::new() })
     }
 

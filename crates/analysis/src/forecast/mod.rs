@@ -22,7 +22,7 @@ use std::collections::BTreeMap;
 use assimilo_model::{Error, Fault, Result, fail};
 use assimilo_numeric::dense::{self, Svd};
 use assimilo_numeric::special::{median, smooth_step};
-use ndarray::{Array1, Array2, ArrayView2, Axis};
+use ndarray::{Array1, Array2, ArrayView2, ArrayViewMut2, Axis};
 
 use crate::hold_out::HoldOut;
 use crate::prepare::{self, screen};
@@ -55,6 +55,9 @@ const BIASED: [f64; 2] = [0.0, 1.0];
 /// With fewer members, leaving one out leaves nothing to regress on.
 const MIN_MEMBERS: usize = 4;
 
+/// The values that are conditioned at a time.
+const BAND_VALUES: usize = 1 << 15;
+
 /// Conditions `forecasts`, with a row for each quantity and a column for each member, on the
 /// problem's observations. The problem needs groups only where an operator stands in for responses.
 ///
@@ -66,7 +69,7 @@ pub fn condition_forecasts(
     forecasts: ArrayView2<f64>,
     seed: u64,
 ) -> Result<Array2<f64>> {
-    Ok(Conditioned::new(problem, forecasts, seed, None)?.values)
+    Ok(Conditioned::new(problem, forecasts.to_owned(), seed, None)?.values)
 }
 
 /// Conditioned forecasts, and how far to trust them.
@@ -78,10 +81,17 @@ pub struct Conditioned {
 }
 
 impl Conditioned {
-    /// As [`condition_forecasts`], but not on the data that are held out.
+    /// About the most bytes that [`Self::new`] needs, besides the problem and the forecasts.
+    pub fn memory(quantities: usize, observations: usize, members: usize) -> u64 {
+        let [q, m, n] = [quantities, observations, members].map(|count| count as u64);
+        let (patterns, band) = (q * (n + 100), 12 * 8 * n.max(BAND_VALUES as u64));
+        patterns + band + 8 * n * (12 * m + 6 * m.min(n))
+    }
+
+    /// As [`condition_forecasts`], but in place, and not on the data that are held out.
     pub fn new(
         problem: &Problem,
-        forecasts: ArrayView2<f64>,
+        mut forecasts: Array2<f64>,
         seed: u64,
         hold_out: Option<HoldOut>,
     ) -> Result<Self> {
@@ -101,17 +111,20 @@ impl Conditioned {
             prepare::Inputs { responses: &responses, perturbations: &perturbations, first: None };
         let (data, dropped) = prepare::data(problem, inputs, &survivors.ids, &settings)?;
 
-        let mut by_members = BTreeMap::<Vec<usize>, Vec<usize>>::new();
+        let mut by_members = BTreeMap::<Vec<bool>, Vec<usize>>::new();
         for (row, values) in forecasts.rows().into_iter().enumerate() {
-            let present =
-                (0..survivors.ids.len()).filter(|&j| values[survivors.columns[j]].is_finite());
+            let present = survivors.columns.iter().map(|&column| values[column].is_finite());
             by_members.entry(present.collect()).or_default().push(row);
         }
         let misfit = median(data.misfits(data.responses.view()));
         let matched =
             (1.0 - smooth_step(MATCHED, misfit)) * smooth_step(ENOUGH_DATA, data.len() as f64);
-        let mut conditioned = Array2::from_elem(forecasts.dim(), f64::NAN);
-        for (members, rows) in by_members.into_iter().filter(|(members, _)| !members.is_empty()) {
+        for (present, rows) in by_members {
+            let members = Vec::from_iter((0..present.len()).filter(|&j| present[j]));
+            if members.is_empty() {
+                rows.iter().for_each(|&row| forecasts.row_mut(row).fill(f64::NAN));
+                continue;
+            }
             if members.len() < MIN_MEMBERS {
                 let (row, count) = (rows[0], members.len());
                 fail!(
@@ -119,13 +132,20 @@ impl Conditioned {
                     "{count} usable members have forecast {row}, and {MIN_MEMBERS} are needed"
                 );
             }
+            let regression = Regression::new(&data, &members, matched)?;
             let columns: Vec<usize> = members.iter().map(|&j| survivors.columns[j]).collect();
-            let own = forecasts.select(Axis(0), &rows).select(Axis(1), &columns);
-            for ((at, j), &value) in condition(&data, &members, own, matched)?.indexed_iter() {
-                conditioned[[rows[at], columns[j]]] = value;
+            for rows in rows.chunks(BAND_VALUES.div_ceil(members.len())) {
+                let value = |(at, j): (usize, usize)| forecasts[[rows[at], columns[j]]];
+                let mut band = Array2::from_shape_fn((rows.len(), columns.len()), value);
+                regression.condition(band.view_mut())?;
+                for (&row, values) in rows.iter().zip(band.rows()) {
+                    let mut row = forecasts.row_mut(row);
+                    row.fill(f64::NAN);
+                    columns.iter().zip(values).for_each(|(&column, &value)| row[column] = value);
+                }
             }
         }
-        Ok(Self { values: conditioned, warning: far_from(misfit, data.len(), &dropped) })
+        Ok(Self { values: forecasts, warning: far_from(misfit, data.len(), &dropped) })
     }
 }
 
@@ -145,58 +165,78 @@ fn far_from(misfit: f64, used: usize, dropped: &[DroppedObservation]) -> Option<
     ))
 }
 
-/// `matched` runs from 0, for members that have not seen the data, to 1.
-fn condition(
-    data: &Data,
-    members: &[usize],
-    mut forecasts: Array2<f64>,
-    matched: f64,
-) -> Result<Array2<f64>> {
-    let n = members.len() as f64;
-    let overflow =
-        || Error::new(Fault::Numerical, "the responses or forecasts overflow; rescale them");
-    let white = |array: &Array2<f64>| data.noise.whiten(array.select(Axis(1), members).view());
-    let anomalies = dense::centred(white(&data.responses).view());
-    let Svd { u, values, v } = dense::thin_svd(anomalies.view()).ok_or_else(overflow)?;
-    let innovations = dense::product(u.t(), white(&data.innovations()).view());
-    let centred = dense::centred(forecasts.view());
-    let along = dense::product(centred.view(), v.view());
+fn overflow() -> Error {
+    Error::new(Fault::Numerical, "the responses or forecasts overflow; rescale them")
+}
 
-    // Each inflation's shifts are averaged by how well it predicts a forecast from noisy responses.
-    let (mut shifts, mut weights) =
-        (Array2::zeros(forecasts.dim()), Array1::<f64>::zeros(forecasts.nrows()));
-    let mut least = Array1::from_elem(forecasts.nrows(), f64::INFINITY);
-    for inflation in INFLATIONS {
-        let gains = values.mapv(|s| s / (s * s + (n - 2.0) * inflation));
-        let (b, kept) = (&along * &gains, &gains * &values);
-        let spare = v.pow2().dot(&kept).mapv(|leverage| (1.0 - 1.0 / n - leverage).max(1e-12));
-        let held_out = (&centred - dense::product((&along * &kept).view(), v.t())) / spare;
-        let own_part = (&v * &innovations.t()).dot(&gains);
-        let shift = dense::product(b.view(), innovations.view()) - &held_out * &own_part;
-        let errors = held_out.pow2().sum_axis(Axis(1)) / n + b.pow2().sum_axis(Axis(1));
-        for (row, error) in errors.into_iter().enumerate() {
-            let loss = 0.5 * n * error.max(f64::MIN_POSITIVE).ln();
-            let lowest = least[row].min(loss);
-            let (before, now) = ((lowest - least[row]).exp(), (lowest - loss).exp());
-            shifts.row_mut(row).zip_mut_with(&shift.row(row), |sum: &mut f64, new| {
-                *sum = before * *sum + now * new
-            });
-            (weights[row], least[row]) = (before * weights[row] + now, lowest);
+/// What all quantities with the same members share.
+struct Regression {
+    /// The whitened responses' singular values, and their directions among the members.
+    values: Array1<f64>,
+    v: Array2<f64>,
+    /// Along the responses' directions.
+    innovations: Array2<f64>,
+    matched: f64,
+    trust: f64,
+}
+
+impl Regression {
+    /// `matched` runs from 0, for members that have not seen the data, to 1.
+    fn new(data: &Data, members: &[usize], matched: f64) -> Result<Self> {
+        let n = members.len() as f64;
+        let white = |array: &Array2<f64>| data.noise.whiten(array.select(Axis(1), members).view());
+        let anomalies = dense::centred(white(&data.responses).view());
+        let Svd { u, values, v } = dense::thin_svd(anomalies.view()).ok_or_else(overflow)?;
+        let innovations = dense::product(u.t(), white(&data.innovations()).view());
+        let mean = data.responses.select(Axis(1), members).sum_axis(Axis(1)) / n;
+        let bias = bias::evidence(data, &mean, u.view(), &(values.pow2() / (n - 1.0)));
+        let trust = 1.0 - matched * bias.map_or(0.0, |z| smooth_step(BIASED, z));
+        Ok(Self { values, v, innovations, matched, trust })
+    }
+
+    fn condition(&self, mut forecasts: ArrayViewMut2<f64>) -> Result<()> {
+        let (Self { matched, trust, .. }, n) = (*self, forecasts.ncols() as f64);
+        let shifts = self.shifts(forecasts.view());
+        if !shifts.iter().all(|shift| shift.is_finite()) {
+            return Err(overflow());
         }
+        let narrowing = 1.0 - matched * (1.0 - NARROWING);
+        for (mut row, shifts) in forecasts.rows_mut().into_iter().zip(shifts.rows()) {
+            let ([low, high], common) = (limits::of(row.view(), matched > 0.5), shifts.sum() / n);
+            row.zip_mut_with(&shifts, |value, shift| {
+                let moved = *value + trust * (common + narrowing * (shift - common));
+                *value = moved.clamp(low, high);
+            });
+        }
+        Ok(())
     }
-    let shifts = shifts / weights.insert_axis(Axis(1));
-    if !shifts.iter().all(|shift| shift.is_finite()) {
-        return Err(overflow());
+
+    /// Each inflation's shifts, averaged by how well it predicts a forecast from noisy responses.
+    fn shifts(&self, forecasts: ArrayView2<f64>) -> Array2<f64> {
+        let (Self { values, v, innovations, .. }, n) = (self, forecasts.ncols() as f64);
+        let centred = dense::centred(forecasts.view());
+        let along = dense::product(centred.view(), v.view());
+        let (mut shifts, mut weights) =
+            (Array2::zeros(forecasts.dim()), Array1::<f64>::zeros(forecasts.nrows()));
+        let mut least = Array1::from_elem(forecasts.nrows(), f64::INFINITY);
+        for inflation in INFLATIONS {
+            let gains = values.mapv(|s| s / (s * s + (n - 2.0) * inflation));
+            let (b, kept) = (&along * &gains, &gains * values);
+            let spare = v.pow2().dot(&kept).mapv(|leverage| (1.0 - 1.0 / n - leverage).max(1e-12));
+            let held_out = (&centred - dense::product((&along * &kept).view(), v.t())) / spare;
+            let own_part = (v * &innovations.t()).dot(&gains);
+            let shift = dense::product(b.view(), innovations.view()) - &held_out * &own_part;
+            let errors = held_out.pow2().sum_axis(Axis(1)) / n + b.pow2().sum_axis(Axis(1));
+            for (row, error) in errors.into_iter().enumerate() {
+                let loss = 0.5 * n * error.max(f64::MIN_POSITIVE).ln();
+                let lowest = least[row].min(loss);
+                let (before, now) = ((lowest - least[row]).exp(), (lowest - loss).exp());
+                shifts.row_mut(row).zip_mut_with(&shift.row(row), |sum: &mut f64, new| {
+                    *sum = before * *sum + now * new
+                });
+                (weights[row], least[row]) = (before * weights[row] + now, lowest);
+            }
+        }
+        shifts / weights.insert_axis(Axis(1))
     }
-    let mean = data.responses.select(Axis(1), members).sum_axis(Axis(1)) / n;
-    let bias = bias::evidence(data, &mean, u.view(), &(values.pow2() / (n - 1.0)));
-    let trust = 1.0 - matched * bias.map_or(0.0, |z| smooth_step(BIASED, z));
-    let narrowing = 1.0 - matched * (1.0 - NARROWING);
-    for (mut row, shifts) in forecasts.rows_mut().into_iter().zip(shifts.rows()) {
-        let ([low, high], common) = (limits::of(row.view(), matched > 0.5), shifts.sum() / n);
-        row.zip_mut_with(&shifts, |value, shift| {
-            *value = (*value + trust * (common + narrowing * (shift - common))).clamp(low, high);
-        });
-    }
-    Ok(forecasts)
 }
