@@ -2,7 +2,7 @@
 
 pub use assimilo_model::{
     Array, Dtype, Error, Fault, Fitted, Graph, Grid, Group, Mda, ObservationSet, Relation, Result,
-    RowSource, Sparse, Vector,
+    RowSource, Sparse, Survey, Vector,
 };
 #[cfg(feature = "service")]
 pub(crate) use assimilo_model::{Forecast, Round, fail, sparse};

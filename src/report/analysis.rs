@@ -4,7 +4,7 @@ use maud::{Markup, html};
 
 use super::overview::{Job, progress};
 use super::text::{clipped, counted, number, optional, percent};
-use super::{Link, data, fields, forecasts, hindcast, influence, page, rounds, table};
+use super::{Link, data, fields, forecasts, hindcast, influence, page, rounds, seismic, table};
 use crate::analysis::diagnostics::{
     Diagnostics, Findings, ForecastSummary, Influence, UpdateScale,
 };
@@ -50,6 +50,7 @@ pub(crate) fn analysis_page(report: &Report) -> String {
         ),
         ("ties", "Ties", (!ties.is_empty()).then(|| fields::ties(&ties))),
         ("responses", "Responses and observations", data::series(findings, record)),
+        ("maps", "Observed maps", seismic::section(findings)),
         ("influence", "What moved why", report.influence.map(influence::section)),
         ("misfit", "Misfit", Some(data::misfits(numbers, &baseline.innovations))),
         ("dropped", "Left out", Some(data::left_out(record))),

@@ -7,7 +7,7 @@ use super::chart::{self, Axis, MARGINS, Ticks, WIDTH};
 use super::colour::{self, AFTER, BEFORE, Ramp};
 use super::data::LONGEST_NAME;
 use super::text::{self, clipped, optional};
-use crate::analysis::diagnostics::{Cloud, Findings, Map, Scalar, Tie, UpdateScale, Well};
+use crate::analysis::diagnostics::{Cloud, Findings, Map, Ruler, Scalar, Tie, UpdateScale, Well};
 
 /// The one map that is pale enough to carry the wells' names.
 const CHANGE: &str = "Change of the mean";
@@ -53,7 +53,7 @@ pub(super) fn maps(findings: &Findings) -> Markup {
 }
 
 /// The ends of a colour scale.
-fn ends(values: impl Iterator<Item = f32>) -> [f64; 2] {
+pub(super) fn ends(values: impl Iterator<Item = f32>) -> [f64; 2] {
     let mut values: Vec<_> = values.filter(|value| value.is_finite()).collect();
     let Some(last) = values.len().checked_sub(1) else { return [0.0, 1.0] };
     let beyond = (CLIPPED * last as f64) as usize;
@@ -67,12 +67,14 @@ fn plan(map: &Map, number: usize, wells: &[Well]) -> Markup {
     let means = if low < high { [low, high] } else { Axis::around("", [low]).ends };
     let change = or_one(ends(map.mean_change.iter().map(|x| x.abs()).filter(|&x| x > 0.0))[1]);
     let spread = or_one(ends(map.prior_std.iter().chain(&*map.posterior_std).copied())[1]);
+    let (layers, places) = (map.layers.len(), map.wells.as_deref());
+    let frame = &Frame { name: &map.group, axes: map.axes, layers, places };
     let panels = html! {
         .panels.maps {
-            (panel(map, wells, "Prior mean", &map.prior_mean, (&colour::VALUES, means)))
-            (panel(map, wells, CHANGE, &map.mean_change, (&colour::CHANGES, [-change, change])))
-            (panel(map, wells, "Prior spread (std)", &map.prior_std, (&colour::SPREADS, [0.0, spread])))
-            (panel(map, wells, "Posterior spread (std)", &map.posterior_std, (&colour::SPREADS, [0.0, spread])))
+            (panel(frame, wells, "Prior mean", &map.prior_mean, (&colour::VALUES, means)))
+            (panel(frame, wells, CHANGE, &map.mean_change, (&colour::CHANGES, [-change, change])))
+            (panel(frame, wells, "Prior spread (std)", &map.prior_std, (&colour::SPREADS, [0.0, spread])))
+            (panel(frame, wells, "Posterior spread (std)", &map.posterior_std, (&colour::SPREADS, [0.0, spread])))
         }
     };
     if map.layers.len() == 1 {
@@ -93,8 +95,17 @@ fn plan(map: &Map, number: usize, wells: &[Well]) -> Markup {
     }
 }
 
-fn panel(
-    map: &Map,
+/// What the panels of one map share.
+pub(super) struct Frame<'a> {
+    pub name: &'a str,
+    pub axes: [Ruler; 2],
+    pub layers: usize,
+    /// The wells' places along its axes, if those are not the map's.
+    pub places: Option<&'a [[f64; 2]]>,
+}
+
+pub(super) fn panel(
+    map: &Frame,
     wells: &[Well],
     title: &str,
     values: &[f32],
@@ -116,7 +127,7 @@ fn panel(
             .filter(|share| (0.0..=1.0).contains(share))
     };
     let place = |at: usize| {
-        let place = map.wells.as_ref().map_or(Some(&wells[at].place), |own| own.get(at))?;
+        let place = map.places.map_or(Some(&wells[at].place), |own| own.get(at))?;
         let (across, up) = (share(0, *place)?, share(1, *place)?);
         Some((
             left + (across * f64::from(width)) as u32,
@@ -127,7 +138,7 @@ fn panel(
     let elements = html! {
         (chart::elements(top + height + bottom, axes, |_| ()))
         @for (slot, layer) in values.chunks(x.pixels * y.pixels).enumerate() {
-            image class=[(map.layers.len() > 1).then(|| format!("layer l{slot}"))] x=(left) y=(top) width=(width) height=(height)
+            image class=[(map.layers > 1).then(|| format!("layer l{slot}"))] x=(left) y=(top) width=(width) height=(height)
                 preserveAspectRatio="none" href=(ramp.image(layer, x.pixels, scale)) {}
         }
         @for (well, (x, y)) in wells.iter().enumerate().filter_map(|(at, well)| Some((well, place(at)?))) {
@@ -143,7 +154,7 @@ fn panel(
             }
         }
     };
-    let description = format!("Map of {}: {title}", map.group);
+    let description = format!("Map of {}: {title}", map.name);
     chart::figure(html! { (title) }, &description, top + height + bottom + BAR_ROOM, elements)
 }
 

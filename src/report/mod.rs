@@ -11,6 +11,7 @@ mod hindcast;
 mod influence;
 mod overview;
 mod rounds;
+mod seismic;
 mod text;
 
 pub(crate) use analysis::{Baseline, Report, analysis_page, unfinished_page};

@@ -1,6 +1,7 @@
 mod forecasts;
 mod forms;
 mod layout;
+mod maps;
 mod pest;
 mod review;
 mod rounds;

@@ -11,6 +11,7 @@ mod files;
 mod forecasts;
 mod iteration;
 mod limits;
+mod maps;
 mod methods;
 mod named;
 mod nats;

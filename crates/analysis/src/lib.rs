@@ -7,10 +7,12 @@
 #[doc(hidden)]
 pub mod diagnostics;
 mod engine;
+mod entry;
 mod forecast;
 mod hold_out;
 mod iteration;
 mod keys;
+mod maps;
 mod mix;
 mod prepare;
 mod problem;
@@ -25,6 +27,7 @@ mod write;
 #[doc(hidden)]
 pub use engine::LinearModel;
 pub use engine::{Learner, OperatorOptions, Route};
+pub use entry::{check, run, update};
 pub use forecast::condition_forecasts;
 pub use hold_out::HoldOut;
 pub use problem::Problem;
@@ -32,7 +35,7 @@ pub use record::{
     DropReason, DroppedMember, DroppedObservation, GroupRecord, IterationRecord, MethodRecord,
     Record,
 };
-pub use run::{Outcome, Posterior, check, run, update};
+pub use run::{Outcome, Posterior};
 pub use settings::{GroupSettings, MissingRule, Role, Settings};
 pub use shared::monitor::{Monitor, Unwatched};
 pub use shared::transform::{Bounds, Transform};

@@ -48,6 +48,15 @@ pub struct Dialect {
     /// How that correlation falls with time.
     #[param(inline)]
     pub correlation_model: Option<CorrelationModel>,
+    /// Whether the observations are the pixels of one map. Those of a surface are by default.
+    #[param(inline)]
+    pub map: Option<Answer>,
+    /// For a map: the distance beyond which its errors are independent. Estimated by default.
+    pub map_range: Option<f64>,
+    /// For a map: the first and last layer that it reads, from 1, such as `3-7`. All by default.
+    pub map_layers: Option<String>,
+    /// For a surface of observations: the standard deviation of every pixel's error.
+    pub std: Option<f64>,
 }
 
 /// What each member of an array has.
@@ -100,7 +109,8 @@ impl Dialect {
     pub fn from_pairs(pairs: impl IntoIterator<Item = (String, String)>) -> Result<Self> {
         let mut fields = Map::new();
         for (name, text) in pairs {
-            let numeric = ["relative_error", "min_error", "correlation_range"].contains(&&*name);
+            let numeric = ["relative_error", "min_error", "correlation_range", "map_range", "std"];
+            let numeric = numeric.contains(&&*name);
             let number = text.parse().ok().and_then(serde_json::Number::from_f64);
             let value = number.filter(|_| numeric).map_or(Value::String(text), Value::Number);
             if fields.insert(name.clone(), value).is_some() {

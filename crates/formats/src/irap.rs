@@ -151,10 +151,17 @@ impl Lattice {
     }
 
     /// A node's place on the map.
-    fn node(&self, i: usize, j: usize) -> [f64; 2] {
+    pub(super) fn node(&self, i: usize, j: usize) -> [f64; 2] {
         let (sin, cos) = libm::sincos(self.rotation.to_radians());
         let (x, y) = (i as f64 * self.spacing[0], j as f64 * self.spacing[1]);
         [self.origin[0] + cos * x - sin * y, self.origin[1] + sin * x + cos * y]
+    }
+
+    /// The inverse of [`Self::node`], for any place.
+    pub(super) fn index_of(&self, [x, y]: [f64; 2]) -> [f64; 2] {
+        let (sin, cos) = libm::sincos(self.rotation.to_radians());
+        let (x, y) = (x - self.origin[0], y - self.origin[1]);
+        [(cos * x + sin * y) / self.spacing[0], (cos * y - sin * x) / self.spacing[1]]
     }
 
     pub(super) fn group(&self, name: &str) -> Result<Group> {

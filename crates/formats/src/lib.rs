@@ -19,6 +19,7 @@ mod irap;
 mod json;
 mod keys;
 mod layout;
+mod map;
 mod names;
 mod npy;
 mod npz;

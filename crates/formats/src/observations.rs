@@ -8,7 +8,7 @@ use utoipa::ToSchema;
 use super::dialect::CorrelationModel;
 use super::time::Time;
 use super::{Dialect, Limits, Triplets, from_rows, keys, points};
-use assimilo_model::{ObservationSet, Relation, Result, Sparse, fail};
+use assimilo_model::{ObservationSet, Relation, Result, Sparse, Survey, fail};
 
 /// Measurements and their errors. Each needs either `std` or `relative_error`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
@@ -39,6 +39,9 @@ pub struct Observations {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schema(inline)]
     pub correlation: Option<Correlation>,
+    /// Makes them the pixels of one map, such as a seismic attribute's. They need `locations`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub map: Option<Survey>,
 }
 
 /// One number for all the observations, or one for each.
@@ -191,6 +194,9 @@ impl Observations {
             set =
                 set.with_locations(from_rows(&rows).map_err(|error| error.within("locations"))?)?;
         }
+        if let Some(survey) = self.map {
+            set = set.with_survey(survey)?;
+        }
         let correlation =
             match (self.correlation, defaults.correlation_range, defaults.correlation_model) {
                 (own, None, None) => own,
@@ -206,6 +212,10 @@ impl Observations {
                 ),
             };
         match correlation {
+            Some(_) if self.map.is_some() => fail!(
+                InvalidOption,
+                "{name} is a map, which has no correlation in time; give its range as map_range"
+            ),
             Some(correlation) => {
                 let covariance = correlation.covariance(&set, limits)?;
                 set.with_covariance(covariance)

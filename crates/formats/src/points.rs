@@ -59,6 +59,11 @@ pub(super) struct Points {
     squares: HashMap<[i64; 2], Vec<([f64; 2], usize)>>,
 }
 
+/// The name of a point on the map.
+pub(super) fn on_the_map(east: f64, north: f64) -> String {
+    format!("OBS:{},{}", length(east), length(north))
+}
+
 fn seismic(name: &str) -> Option<[f64; 2]> {
     let (x, y) = name.strip_prefix("OBS:")?.split_once(',')?;
     Some([x.parse().ok()?, y.parse().ok()?])

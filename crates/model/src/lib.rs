@@ -17,6 +17,7 @@ mod observations;
 mod shelf;
 #[doc(hidden)]
 pub mod sparse;
+mod survey;
 
 pub use array::{Array, Dtype, RowSource};
 #[doc(hidden)]
@@ -37,3 +38,4 @@ pub use observations::{ObservationSet, Relation};
 #[doc(hidden)]
 pub use shelf::{Parcel, Shelf, Shelved};
 pub use sparse::Sparse;
+pub use survey::Survey;

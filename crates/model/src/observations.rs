@@ -6,7 +6,7 @@ use ndarray::Array2;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Group, MAX_AXES, Result, Sparse, fail, sparse};
+use super::{Group, MAX_AXES, Result, Sparse, Survey, fail, sparse};
 
 /// What a measurement says of the true quantity, give or take its error.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -33,6 +33,7 @@ pub struct ObservationSet {
     locations: Option<Array2<f64>>,
     covariance: Option<Sparse>,
     operators: BTreeMap<String, Sparse>,
+    survey: Option<Survey>,
 }
 
 impl ObservationSet {
@@ -57,8 +58,9 @@ impl ObservationSet {
         std: Vec<f64>,
         keys: Option<Vec<String>>,
     ) -> Result<Self> {
-        let (relations, locations, covariance, operators) = Default::default();
-        let set = Self { name, values, std, keys, relations, locations, covariance, operators };
+        let (relations, locations, covariance, operators, survey) = Default::default();
+        let set =
+            Self { name, values, std, keys, relations, locations, covariance, operators, survey };
         if set.values.is_empty() {
             fail!(WrongShape, "observation set {} has no values", set.name);
         }
@@ -90,7 +92,7 @@ impl ObservationSet {
         self.check_rows("relations", relations.len())?;
         let bounds = relations.iter().any(|&relation| relation != Relation::Equal);
         self.relations = bounds.then_some(relations);
-        Ok(self)
+        self.still_a_map()
     }
 
     /// Places the measurements, one row each, in the coordinates of the groups. NaN stands for
@@ -105,7 +107,32 @@ impl ObservationSet {
             fail!(InvalidValue, "observation {} has an infinite coordinate", self.label(row));
         }
         self.locations = Some(locations);
-        Ok(self)
+        self.still_a_map()
+    }
+
+    /// Makes it a map. It must have locations, and neither a covariance nor inequalities.
+    pub fn with_survey(mut self, survey: Survey) -> Result<Self> {
+        self.survey = Some(survey);
+        if self.covariance.is_some() {
+            self.check_no_map()?;
+        }
+        self.still_a_map()
+    }
+
+    fn still_a_map(self) -> Result<Self> {
+        self.survey.iter().try_for_each(|survey| survey.check(&self)).map(|()| self)
+    }
+
+    fn check_no_map(&self) -> Result<()> {
+        if self.survey.is_some() {
+            fail!(
+                InvalidOption,
+                "{} is a map, whose errors are correlated by its range alone; give it neither a \
+                 covariance nor a correlation in time",
+                self.name
+            );
+        }
+        Ok(())
     }
 
     /// Gives the errors' full covariance, whose diagonal then replaces `std`.
@@ -117,6 +144,7 @@ impl ObservationSet {
     /// Begins the check that [`Self::with_covariance`] makes.
     #[doc(hidden)]
     pub fn check_covariance(&self, covariance: Sparse) -> Result<sparse::Check> {
+        self.check_no_map()?;
         self.check_rows("the covariance's rows", covariance.rows())?;
         self.check_rows("the covariance's columns", covariance.cols())?;
         sparse::Check::begin(covariance, format!("the error covariance of {}", self.name))
@@ -201,6 +229,11 @@ impl ObservationSet {
     /// The error covariance that was given.
     pub fn covariance(&self) -> Option<&Sparse> {
         self.covariance.as_ref()
+    }
+
+    /// What is said of the map, if it is one.
+    pub fn survey(&self) -> Option<Survey> {
+        self.survey
     }
 
     /// The operators that were given, by group name.

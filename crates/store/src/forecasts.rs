@@ -122,7 +122,7 @@ impl Scope<'_> {
     pub fn conditioning_bytes(&self, slot: ForecastSlot, sets: &[String]) -> Result<u64> {
         let (rows, members) =
             (self.forecast_outline(slot)?.rows, self.ensemble(slot.ensemble)?.members.len());
-        let (pieces, mut observations) = (self.forecast_pieces(slot)?, 0);
+        let (pieces, mut sizes) = (self.forecast_pieces(slot)?, Vec::new());
         let is_whole = matches!(&pieces[..], [(key, _)] if key == WHOLE);
         let mut bytes = if is_whole { 0 } else { 8 * rows as u64 * members as u64 };
         for (_, Piece { array, keys, .. }) in &pieces {
@@ -133,10 +133,10 @@ impl Scope<'_> {
             let set = self.whole_set(name)?;
             let matrices = set.matrices.iter().map(|(_, matrix)| matrix.blob.bytes);
             bytes += COPIES_OF_A_SET * (set.stored.blob.bytes + matrices.sum::<u64>());
-            observations += set.stored.size;
+            bytes += 2 * 8 * set.stored.size as u64 * members as u64;
+            sizes.push((set.stored.size, set.stored.map));
         }
-        let loaded = 2 * 8 * observations as u64 * members as u64 + BUFFER_BYTES;
-        Ok(bytes + loaded + Conditioned::memory(rows, observations, members))
+        Ok(bytes + BUFFER_BYTES + Conditioned::memory(rows, &sizes, members))
     }
 
     /// Puts pieces in the place of their members'. `whole` says that one piece has them all.

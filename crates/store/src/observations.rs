@@ -7,7 +7,7 @@ use super::error::{Code, Result, refuse};
 use super::groups::StoredPart;
 use super::uses::check_unchanged;
 use super::{Blob, BlobReader, Change, Geometry, Kind, Part, Range, Scope, Store, check_name};
-use assimilo_model::{self as model, Group, ObservationSet, Relation, Sparse, Vector};
+use assimilo_model::{self as model, Group, ObservationSet, Relation, Sparse, Survey, Vector};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct StoredSet {
@@ -17,6 +17,9 @@ pub struct StoredSet {
     pub located: bool,
     /// Whether the values came with correlated errors.
     pub correlated: bool,
+    /// Whether they are the pixels of a map.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub map: bool,
     pub blob: Blob,
 }
 
@@ -112,6 +115,10 @@ fn pack(set: &ObservationSet) -> (Bundle, Option<String>) {
         bundle
             .put("relations", Vector::U32(relations.iter().map(|own| code(own) as u32).collect()));
     }
+    if let Some(survey) = set.survey() {
+        bundle.put("map/range", Vector::F64(Vec::from_iter(survey.range)));
+        bundle.put("map/layers", Vector::U32(survey.layers.into_iter().flatten().collect()));
+    }
     let digest = set.keys().map(|keys| {
         // JSON, padded with spaces to whole words.
         let mut text = serde_json::to_vec(keys).expect("strings");
@@ -139,6 +146,12 @@ fn unpack(name: &str, bundle: &Bundle) -> model::Result<ObservationSet> {
     }
     if bundle.has("locations") {
         set = set.with_locations(bundle::dense(bundle, "locations")?)?;
+    }
+    if bundle.has("map/range") {
+        let mut survey = Survey::default();
+        survey.range = bundle.f64s("map/range")?.first().copied();
+        survey.layers = bundle.u32s("map/layers")?.try_into().ok();
+        set = set.with_survey(survey)?;
     }
     if bundle.has("covariance/shape") {
         set = set.with_checked_covariance(bundle.sparse("covariance")?)?;
@@ -201,8 +214,15 @@ impl Store {
         let old = |scope: &Scope| scope.get::<StoredSet>(&key);
         let same = self.same_blob(session, &draft, |scope| Ok(old(scope)?.map(|old| old.blob)))?;
         let (located, correlated) = (set.locations().is_some(), set.covariance().is_some());
-        let new =
-            StoredSet { size: set.size(), keys, located, correlated, blob: draft.blob.clone() };
+        let map = set.survey().is_some();
+        let new = StoredSet {
+            size: set.size(),
+            keys,
+            located,
+            correlated,
+            map,
+            blob: draft.blob.clone(),
+        };
         self.write(session, vec![draft], |scope| {
             let old = old(scope)?;
             let change =

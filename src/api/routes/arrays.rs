@@ -61,6 +61,11 @@ pub(super) fn add(routes: &mut Routes) {
                 (Kind::Parameters, false) => {
                     (forms::or_xlsx(content.clone()), forms::or_xlsx(content))
                 }
+                (_, true) => {
+                    let about = "an IRAP surface, which is read at the pixels of a map";
+                    let sent = content.clone().or_binary(Format::Irap.media_type(), about);
+                    (forms::of_runs(sent), forms::or_xlsx(content))
+                }
                 _ => (forms::of_runs(content.clone()), forms::or_xlsx(content)),
             };
             let sent = if kind == Kind::Parameters { forms::or_any(sent) } else { sent };

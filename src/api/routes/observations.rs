@@ -13,7 +13,7 @@ use crate::api::http::names::{Names, Query};
 use crate::api::http::paging::Paging;
 use crate::api::{App, Content, Operation, Reply, Routes, Service};
 use crate::formats::{self, Dialect, Format, Observations};
-use crate::model::Relation;
+use crate::model::{Relation, Survey};
 use crate::store::{self, Change, Part, Scope, SetPart};
 
 const TABLE: &str = "key,value,std\nWOPR:PROD1@90,210,10\nWOPR:PROD1@180,185,10\n";
@@ -30,6 +30,7 @@ pub(super) fn add(routes: &mut Routes) {
     let operation = Operation::post(path, "send_observations", "Send an observation set");
     let body =
         Content::json::<Observations>().or_table(TABLE).or_text(Format::Ert.media_type(), ERT);
+    let body = body.or_binary(Format::Irap.media_type(), "an IRAP surface, which is a map");
     let body = forms::or_any(forms::or_xlsx(body)).or_binary(
         Format::Tar.media_type(),
         "tar, of the observations and then the files that they name",
@@ -110,6 +111,9 @@ struct SetValues {
     /// If any observation is an inequality.
     #[serde(skip_serializing_if = "Option::is_none")]
     relations: Option<Vec<Relation>>,
+    /// If they are the pixels of a map.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    map: Option<Survey>,
 }
 
 fn view(scope: &Scope, name: &str) -> store::Result<SetView> {
@@ -171,8 +175,8 @@ async fn read(app: App, at: Names, accept: Accept) -> Reply {
         let (values, std, keys) =
             (set.values().into(), set.std().into(), set.keys().map(Vec::from));
         let locations = set.locations().map(|places| formats::to_rows(places)).transpose()?;
-        let relations = set.relations().map(Vec::from);
-        Ok(Json(SetValues { values, std, keys, locations, relations }).into_response())
+        let (relations, map) = (set.relations().map(Vec::from), set.survey());
+        Ok(Json(SetValues { values, std, keys, locations, relations, map }).into_response())
     })
     .await
 }

@@ -17,7 +17,7 @@ pub struct Args {
     #[arg(long, env = "ASSIMILO_PARAMETERS", value_name = "[NAME=]FILE")]
     #[arg(required_unless_present_any = ["previous", "forecasts_only"])]
     pub(super) parameters: Vec<Named>,
-    /// An observation set; NAME defaults to the file's. Repeat for more
+    /// An observation set, or a surface of a map; NAME defaults to the file's. Repeat for more
     #[arg(long, env = "ASSIMILO_OBSERVATIONS", value_name = "[NAME=]FILE")]
     #[arg(required_unless_present_any = ["previous", "pst"])]
     pub(super) observations: Vec<Named>,

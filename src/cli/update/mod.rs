@@ -76,8 +76,10 @@ pub(super) fn run(args: Args) -> Outcome {
         review::print(out, &review)?;
     } else {
         let update = Update { files, inputs: &inputs, settings: &settings, output: &output };
-        let (record, staged) = update.run(problem.clone())?;
-        let review = review::write(&problem, &settings, Some(&record), &output)?;
+        let (analysis::Outcome { record, fitted, .. }, staged) = update.run(problem.clone())?;
+        let review = review::write(&problem, &settings, Some((&record, &fitted)), &output)?;
+        // Its ensembles are in the output's scratch directory.
+        drop(fitted);
         output.finish(staged)?;
         summary::update(out, &record, settings.seed)?;
         review::print(out, &review)?;
@@ -115,7 +117,7 @@ impl Update<'_> {
     }
 
     /// Runs the analysis, and writes the members and all that the next round needs.
-    fn run(&self, problem: Problem) -> Outcome<(Record, Vec<Staged>)> {
+    fn run(&self, problem: Problem) -> Outcome<(analysis::Outcome, Vec<Staged>)> {
         let Self { files, inputs, settings, output } = *self;
         let place = |group| Destination::of(group, files.plan, output);
         let places: Vec<_> = inputs.parameters.iter().map(place).collect::<Outcome<_>>()?;
@@ -132,7 +134,7 @@ impl Update<'_> {
 
         let study = self.study(&places, &outcome.record);
         previous::leave(output, settings, &outcome, &study)?;
-        Ok((outcome.record, staged))
+        Ok((outcome, staged))
     }
 
     fn study(&self, places: &[Destination], record: &Record) -> Study {

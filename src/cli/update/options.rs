@@ -35,6 +35,9 @@ impl<'a> Choice<'a> {
                  say which, as in forecasts:{text}"
             );
         }
+        if scope.is_none() && (name == "std" || name.starts_with("map")) {
+            fail!(Ambiguous, "--option {text} is for one set; say which, as in seismic:{text}");
+        }
         Ok(Self { scope, name, value })
     }
 

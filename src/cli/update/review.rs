@@ -6,6 +6,7 @@ use super::output::Output;
 use crate::analysis::diagnostics::{Hindcast, Review};
 use crate::analysis::{Problem, Record, Settings};
 use crate::cli::Outcome;
+use crate::model::Fitted;
 
 const FILE: &str = "analysis.review.json";
 
@@ -13,10 +14,10 @@ const FILE: &str = "analysis.review.json";
 pub(super) fn write(
     problem: &Problem,
     settings: &Settings,
-    record: Option<&Record>,
+    update: Option<(&Record, &Fitted)>,
     output: &Output,
 ) -> Outcome<Review> {
-    let review = Review::of(problem, settings, record)?;
+    let review = Review::of(problem, settings, update)?;
     if review.hindcast.is_some() || !review.warnings.is_empty() {
         let text = serde_json::to_string_pretty(&review)?;
         output.write(FILE, |file| Ok(file.write_all(format!("{text}\n").as_bytes())?))?;

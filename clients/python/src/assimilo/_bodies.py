@@ -87,6 +87,11 @@ def media_type(file: File) -> str:
     return _MEDIA_TYPES.get(Path(file).suffix.lower(), ANY)
 
 
+def is_surface(file: File) -> bool:
+    """Whether it may be one: a file with an unknown extension is for the service to tell."""
+    return media_type(file) in (_MEDIA_TYPES[".irap"], ANY)
+
+
 def encode(data: Data, *, ensemble: bool = False) -> Body:
     """`ensemble` is whether the data are of all members, so that a table's rows may be those."""
     if is_file(data):

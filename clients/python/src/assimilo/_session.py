@@ -21,6 +21,7 @@ from ._bodies import (
     encode,
     encode_json,
     encode_run,
+    is_surface,
     media_type,
 )
 from ._diagnostics import Diagnostics
@@ -155,7 +156,13 @@ class Session:
 
         More `options` here: `relative_error`, `min_error`, `correlation_range` and
         `correlation_model`.
+
+        A map, such as a seismic attribute's, is an IRAP surface with one number for `std`, or any
+        set with locations and `map=True`. It takes `map_range`, the distance beyond which its
+        errors are independent, and `map_layers`, the first and last layer that it reads.
         """
+        if is_file(values) and is_surface(values) and np.isscalar(std):
+            options["std"], std = std, None
         fields = {"std": std, "keys": keys, "locations": locations, "relations": relations}
         if is_file(values) or (isinstance(values, Table) and getattr(values, "ndim", 2) == 2):
             if any(field is not None for field in fields.values()):

@@ -144,6 +144,11 @@ impl Findings {
     /// Takes in the posterior's responses to one set, with a column for each of its members.
     pub fn add_responses(&mut self, at: usize, responses: &Array2<f64>) {
         let set = &mut self.sets[at];
+        let blocks = match self.pictures.iter_mut().find(|picture| picture.set == at) {
+            Some(picture) if picture.pixels() != responses.nrows() => return,
+            picture => picture.map(|picture| picture.add_posterior(responses.view())),
+        };
+        let responses = blocks.as_ref().unwrap_or(responses);
         if responses.dim() != (set.values.len(), set.prior.member_sums.len()) {
             return;
         }

@@ -13,7 +13,7 @@
 
 use std::collections::HashMap;
 
-use assimilo_model::{Forecast, Group, Result, RowSource, fail};
+use assimilo_model::{Fitted, Forecast, Group, Result, RowSource, fail};
 use assimilo_numeric::dense::{self, Cholesky};
 use ndarray::{Array1, Array2, Axis};
 use serde::Serialize;
@@ -22,6 +22,7 @@ use utoipa::ToSchema;
 use super::Findings;
 use super::fit::{Datum, Mean};
 use super::series::thinned;
+use crate::maps::{Maps, Source};
 use crate::prepare::{self, screen::Survivors};
 use crate::problem::Problem;
 use crate::settings::Settings;
@@ -86,6 +87,10 @@ impl Attribution {
         findings: &Findings,
         ids: &[u32],
     ) -> Result<Self> {
+        let mut kept = Fitted::default();
+        findings.pictures.iter().for_each(|own| own.keep(&findings.sets[own.set].name, &mut kept));
+        let maps = Maps::of(first, Source::Kept(&kept))?;
+        let first = &maps.problem(first);
         let sizes = first.sets.iter().map(|own| (own.set.name(), own.set.size()));
         if !sizes.eq(findings.sets.iter().map(|set| (set.name.as_str(), set.values.len()))) {
             fail!(MissingInput, "the observations are no longer those of the analysis");

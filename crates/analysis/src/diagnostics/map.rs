@@ -26,7 +26,7 @@ pub struct Ruler {
 }
 
 impl Ruler {
-    fn pixel(&self, x: f64) -> usize {
+    pub(super) fn pixel(&self, x: f64) -> usize {
         let share = (x - self.ends[0]) / (self.ends[1] - self.ends[0]);
         ((share * self.pixels as f64) as usize).min(self.pixels - 1)
     }

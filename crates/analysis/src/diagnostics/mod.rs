@@ -13,6 +13,7 @@ mod influence;
 mod limits;
 mod map;
 mod packed;
+mod picture;
 mod recorder;
 mod rescaled;
 mod review;
@@ -35,8 +36,9 @@ use fit::SetFit;
 pub use forecast::{Fan, ForecastSummary, Percentiles, Quantity, Stage};
 pub use hindcast::{Hindcast, SeriesHindcast};
 pub use influence::{Attribution, Influence, Moved, Ranking};
-pub use map::Map;
+pub use map::{Map, Ruler};
 use packed::Packed;
+pub use picture::Picture;
 pub use recorder::Recorder;
 use rescaled::Rescaled;
 pub use rescaled::UpdateScale;
@@ -82,6 +84,9 @@ pub struct Findings {
     /// The groups that were updated on another scale than their own.
     #[serde(default)]
     rescaled: Vec<Rescaled>,
+    /// Of the sets that are maps, whose rows in `sets` are their blocks.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub pictures: Vec<Picture>,
 }
 
 /// One observation set, and how the ensembles fit it.

@@ -8,9 +8,10 @@ use super::map::Canvas;
 use super::packed::Packed;
 use super::rescaled::{Rescaled, Rescaler};
 use super::ties::{self, Sample};
-use super::{Findings, Map, Scalar, SetFindings, Well, conflict, series, unplaced};
+use super::{Findings, Map, Picture, Scalar, SetFindings, Well, conflict, series, unplaced};
 use crate::engine::LinearModel;
 use crate::keys;
+use crate::maps::{Maps, Source};
 use crate::problem::Problem;
 use crate::run::Outcome;
 use crate::settings::Settings;
@@ -72,8 +73,16 @@ impl<'a> Recorder<'a> {
         let linear = { methods }.find(|method| LinearModel::is_in(method, &outcome.fitted));
         let mut explained =
             linear.map(|name| LinearModel::explained(name, &outcome.fitted)).transpose()?;
+        let blocks = Maps::of(self.problem, Source::Kept(&outcome.fitted))?;
+        let (problem, mut pictures) = (&blocks.problem(self.problem), Vec::new());
+        for own in &blocks.0 {
+            let mut picture = Picture::new(self.problem, own, &outcome.record.members)?;
+            let posterior = &mut self.responses[own.at];
+            *posterior = posterior.take().map(|pixels| picture.add_posterior(pixels.view()));
+            pictures.push(picture);
+        }
         let mut sets = Vec::new();
-        for (at, set) in self.problem.sets.iter().map(|observed| observed.set).enumerate() {
+        for (at, set) in problem.sets.iter().map(|observed| observed.set).enumerate() {
             let mut own =
                 SetFindings::of_record(set, &outcome.record, outcome.responses[at].view());
             let used = set.size() - own.dropped.len();
@@ -82,7 +91,8 @@ impl<'a> Recorder<'a> {
             own.posterior = self.responses[at].as_ref().map(|y| SetFit::new(y.view(), &own));
             sets.push(own);
         }
-        let (mut series, series_count) = series::choose(&sets);
+        let drawn = Vec::from_iter(pictures.iter().map(|picture| picture.set));
+        let (mut series, series_count) = series::choose(&sets, &drawn);
         for series in &mut series {
             series.prior = series.lines(outcome.responses[series.set].view());
             let posterior = self.responses[series.set].as_ref();
@@ -96,7 +106,7 @@ impl<'a> Recorder<'a> {
         }
         let ties = ties::between_fields(&self.samples)?;
         let conflicts = match settings.step() {
-            1 => conflict::find(self.problem, &sets, &outcome.responses),
+            1 => conflict::find(problem, &sets, &outcome.responses),
             _ => Vec::new(),
         };
         let (field_count, maps) = (self.field_count(), self.maps);
@@ -113,6 +123,7 @@ impl<'a> Recorder<'a> {
             conflicts,
             unplaced: unplaced::wells(self.problem, &outcome.record),
             rescaled: self.rescaled,
+            pictures,
         })
     }
 
@@ -214,7 +225,7 @@ impl RowSink for Recorder<'_> {
 /// Data that cover a field densely would hide it, and give none.
 fn wells<'a>(sets: impl Iterator<Item = &'a ObservationSet>) -> Vec<Well> {
     let mut wells: Vec<Well> = Vec::new();
-    for set in sets {
+    for set in sets.filter(|set| set.survey().is_none()) {
         let Some(locations) = set.locations().filter(|places| places.ncols() > 1) else { continue };
         let earlier = wells.len();
         for (row, place) in locations.rows().into_iter().map(|at| [at[0], at[1]]).enumerate() {

@@ -1,6 +1,6 @@
 //! The verdict on members that were run, for a caller that keeps no findings.
 
-use assimilo_model::Result;
+use assimilo_model::{Fitted, Result};
 use serde::Serialize;
 
 use super::assess::prior;
@@ -8,6 +8,7 @@ use super::hindcast::Hindcast;
 use super::stragglers::{self, Census, Straggler};
 use super::warnings::{self, POOR_FIT, Warning, warning};
 use super::{SetFindings, conflict, limits, stale, unplaced};
+use crate::maps::{Maps, Source};
 use crate::prepare::{self, screen};
 use crate::problem::Problem;
 use crate::record::{DropReason, IterationRecord, Record};
@@ -26,9 +27,16 @@ pub struct Review {
 }
 
 impl Review {
-    /// `record` is that of the members' update, if they were updated.
-    pub fn of(problem: &Problem, settings: &Settings, record: Option<&Record>) -> Result<Self> {
+    /// `update` is what the members' update left, if they were updated.
+    pub fn of(
+        problem: &Problem,
+        settings: &Settings,
+        update: Option<(&Record, &Fitted)>,
+    ) -> Result<Self> {
         problem.check_parts()?;
+        let (record, fitted) = update.unzip();
+        let maps = Maps::of(problem, fitted.map_or(Source::Found, Source::Kept))?;
+        let problem = &maps.problem(problem);
         settings.hold_out.iter().try_for_each(|held| held.check(problem))?;
         let survivors = screen::survivors(problem, settings)?;
         let plain = Settings::new(settings.method.clone());

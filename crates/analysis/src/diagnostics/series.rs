@@ -34,10 +34,11 @@ pub(super) fn thinned(count: usize, most: usize) -> impl Iterator<Item = usize> 
 }
 
 /// The series that the prior fits worst, in their own order and with no lines yet, and how many
-/// series there are. A set's observations that have no time make one series together.
-pub(super) fn choose(sets: &[SetFindings]) -> (Vec<Series>, usize) {
+/// series there are. A set's observations that have no time make one series together. The sets
+/// that are `drawn` as maps have none.
+pub(super) fn choose(sets: &[SetFindings], drawn: &[usize]) -> (Vec<Series>, usize) {
     let mut all = Vec::new();
-    for (at, set) in sets.iter().enumerate() {
+    for (at, set) in sets.iter().enumerate().filter(|(at, _)| !drawn.contains(at)) {
         let timed = |row| set.key(row).map(split).filter(|parts| parts.1.is_some());
         for (name, rows) in
             group(set.values.len(), |row| timed(row).map_or(&set.name, |parts| parts.0))

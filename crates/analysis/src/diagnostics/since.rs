@@ -19,7 +19,12 @@ impl Findings {
         for series in &mut self.series {
             series.prior = first.lines(&self.sets[series.set].name, series);
         }
-        let Findings { maps, scalars, ties, .. } = first.findings;
+        let Findings { maps, scalars, ties, pictures, .. } = first.findings;
+        for (own, first) in self.pictures.iter_mut().zip(pictures) {
+            if (own.set, own.prior.len()) == (first.set, first.prior.len()) {
+                own.prior = first.prior;
+            }
+        }
         self.maps.retain_mut(|map| maps.iter().any(|first| map.since(first)));
         self.ties = (ties.into_iter())
             .filter_map(|mut tie| {

@@ -2,6 +2,7 @@
 //!
 //! These are bounds, for fields in which no two sites share their weights.
 
+use assimilo_model::{Group, ObservationSet};
 use assimilo_numeric::gaussian::Gaussian;
 
 use crate::engine::prior;
@@ -9,6 +10,25 @@ use crate::engine::sensitivity::choose;
 use crate::engine::solve;
 use crate::engine::step::round;
 use crate::shared::step::Size;
+
+/// What the memory depends on besides the [`Size`].
+pub(crate) struct Outline<'a> {
+    pub groups: Vec<&'a Group>,
+    pub sets: Vec<&'a ObservationSet>,
+    pub members: usize,
+    /// Whether this is a later round, which learns from the members' steps too.
+    pub has_steps: bool,
+    /// Whether this is a later MDA step, which keeps the rows of those before it.
+    pub stacks: bool,
+}
+
+/// What comes on top of [`memory`] or [`iteration_memory`].
+pub(crate) fn memory_of_layout(outline: &Outline) -> u64 {
+    let Outline { groups, sets, members, has_steps, stacks } = outline;
+    let rows = sets.iter().map(|set| set.size()).sum();
+    choose::bytes_of_fits(groups, sets, *members, *has_steps)
+        + if *stacks { solve::bytes_of_stacking(rows) } else { 0 }
+}
 
 /// About the most memory that the update needs, for a prior with this many parents a site.
 pub(crate) fn memory(size: Size, parents: usize) -> u64 {

@@ -19,7 +19,7 @@ mod solve;
 mod state;
 mod step;
 
-pub(crate) use self::memory::{iteration_memory, memory};
+pub(crate) use self::memory::{Outline, iteration_memory, memory, memory_of_layout};
 pub(crate) use self::sensitivity::Sensitivity;
 pub use self::sensitivity::learn::{Learner, OperatorOptions};
 pub use self::solve::Route;

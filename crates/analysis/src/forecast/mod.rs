@@ -25,6 +25,7 @@ use assimilo_numeric::special::{median, smooth_step};
 use ndarray::{Array1, Array2, ArrayView2, ArrayViewMut2, Axis};
 
 use crate::hold_out::HoldOut;
+use crate::maps::{self, MOST_BLOCKS, Maps, Source};
 use crate::prepare::{self, screen};
 use crate::problem::Problem;
 use crate::record::{DropReason, DroppedObservation};
@@ -81,11 +82,16 @@ pub struct Conditioned {
 }
 
 impl Conditioned {
-    /// About the most bytes that [`Self::new`] needs, besides the problem and the forecasts.
-    pub fn memory(quantities: usize, observations: usize, members: usize) -> u64 {
+    /// About the most bytes that [`Self::new`] needs, besides the problem and the forecasts. Each
+    /// of the `sets` is a size, and whether it is a map.
+    pub fn memory(quantities: usize, sets: &[(usize, bool)], members: usize) -> u64 {
+        let rows =
+            |&(size, is_map): &(usize, bool)| if is_map { size.min(MOST_BLOCKS) } else { size };
+        let (observations, maps) = (sets.iter().map(rows).sum(), sets.iter().filter(|set| set.1));
+        let maps: u64 = maps.map(|set| maps::bytes(set.0, rows(set), members)).sum();
         let [q, m, n] = [quantities, observations, members].map(|count| count as u64);
         let (patterns, band) = (q * (n + 100), 12 * 8 * n.max(BAND_VALUES as u64));
-        patterns + band + 8 * n * (12 * m + 6 * m.min(n))
+        maps + patterns + band + 8 * n * (12 * m + 6 * m.min(n))
     }
 
     /// As [`condition_forecasts`], but in place, and not on the data that are held out.
@@ -97,6 +103,8 @@ impl Conditioned {
     ) -> Result<Self> {
         problem.check_parts()?;
         problem.check_members("the forecasts", forecasts.ncols())?;
+        let maps = Maps::of(problem, Source::Found)?;
+        let problem = &maps.problem(problem);
         let settings = Settings {
             seed,
             hold_out,
@@ -195,7 +203,7 @@ impl Regression {
     }
 
     fn condition(&self, mut forecasts: ArrayViewMut2<f64>) -> Result<()> {
-        let (Self { matched, trust, .. }, n) = (*self, forecasts.ncols() as f64);
+        let (matched, trust, n) = (self.matched, self.trust, forecasts.ncols() as f64);
         let shifts = self.shifts(forecasts.view());
         if !shifts.iter().all(|shift| shift.is_finite()) {
             return Err(overflow());

@@ -1,7 +1,7 @@
 //! The correlation of the observation errors.
 
 use assimilo_model::{Result, Sparse, sparse};
-use ndarray::{Array2, ArrayView2, ArrayViewMut2, Axis, s};
+use ndarray::{Array2, ArrayView2, ArrayViewMut2};
 
 /// R in units of the errors' own standard deviations: a correlation matrix, most often I.
 #[derive(Clone, Debug, Default)]
@@ -46,7 +46,8 @@ impl Noise {
     /// W B, where W^T W = R^-1. With correlated errors its rows are no longer single observations.
     pub fn whiten(&self, b: ArrayView2<f64>) -> Array2<f64> {
         let Some(Correlated { order, lower, .. }) = &self.0 else { return b.to_owned() };
-        let mut z = b.select(Axis(0), order);
+        let mut z = Array2::zeros(b.dim());
+        z.rows_mut().into_iter().zip(order).for_each(|(mut to, &row)| to.assign(&b.row(row)));
         lower.iter().for_each(|&(i, j, value)| eliminate(&mut z, i, j, value));
         z
     }
@@ -54,6 +55,9 @@ impl Noise {
     /// W^T B, so that applied after [`Self::whiten`] it gives R^-1 B.
     pub fn whiten_transposed(&self, mut b: Array2<f64>) -> Array2<f64> {
         let Some(Correlated { order, lower, .. }) = &self.0 else { return b };
+        if !b.is_standard_layout() {
+            b = b.as_standard_layout().into_owned();
+        }
         lower.iter().rev().for_each(|&(i, j, value)| eliminate(&mut b, j, i, value));
         let mut unordered = Array2::zeros(b.dim());
         order.iter().zip(b.rows()).for_each(|(&row, from)| unordered.row_mut(row).assign(&from));
@@ -81,11 +85,11 @@ impl Noise {
 
 /// One entry's share of a triangular solve.
 fn eliminate(b: &mut Array2<f64>, target: u32, source: u32, value: f64) {
-    let (target, source) = (target as usize, source as usize);
-    if target == source {
-        b.row_mut(target).mapv_inplace(|x| x / value);
-    } else {
-        let (mut target, source) = b.multi_slice_mut((s![target, ..], s![source, ..]));
-        target.scaled_add(-value, &source);
+    let (width, all) = (b.ncols(), b.as_slice_mut().expect("rows are contiguous"));
+    let [target, source] =
+        [target, source].map(|row| row as usize * width..(row as usize + 1) * width);
+    match all.get_disjoint_mut([target.clone(), source]) {
+        Ok([target, source]) => target.iter_mut().zip(source).for_each(|(x, y)| *x -= value * *y),
+        Err(_) => all[target].iter_mut().for_each(|x| *x /= value),
     }
 }

@@ -22,6 +22,20 @@ pub(crate) struct Pyramid {
     pub tiers: Vec<Tier>,
     /// The tier of whole columns, where there are layers.
     pub columns: Option<usize>,
+    /// The tiers on a grid that keep its layers apart or that have whole columns, fine to coarse.
+    pub levels: Vec<Level>,
+}
+
+/// A tier as a regular mesh, seen from above.
+pub(crate) struct Level {
+    pub tier: usize,
+    pub shape: [i32; 2],
+    /// The cells from one node to the next.
+    pub step: u32,
+    /// If not, it has a node for each layer.
+    pub whole_columns: bool,
+    /// As in [`Mesh`].
+    pub starts: Vec<u32>,
 }
 
 pub(crate) struct Tier {
@@ -88,9 +102,26 @@ impl Pyramid {
             starts.push((sites, Reduction::Halve));
         }
         for (mut mesh, layers) in starts {
+            let (whole_columns, mut step) = (mesh.tier.is_some(), 1);
+            let mut keep = |levels: &mut Vec<Level>, mesh: &Mesh| {
+                let (shape, is_flat) = ([mesh.shape[0], mesh.shape[1]], layers == Reduction::Keep);
+                // A shorter axis is averaged whole, and so has no step.
+                if let Some(tier) = mesh.tier.filter(|_| is_flat && shape.iter().all(|&n| n > 2)) {
+                    levels.push(Level {
+                        tier,
+                        shape,
+                        step,
+                        whole_columns,
+                        starts: mesh.starts.clone(),
+                    });
+                }
+                step = step.saturating_mul(2);
+            };
+            keep(&mut self.levels, &mesh);
             let plan: [Reduction; MAX_AXES] = with_layers(layers, Reduction::Halve);
             while (0..MAX_AXES).any(|a| plan[a] == Reduction::Halve && mesh.shape[a] > 1) {
                 mesh = self.reduce(lattice, &mesh, plan);
+                keep(&mut self.levels, &mesh);
                 phase.advance(0)?;
             }
         }

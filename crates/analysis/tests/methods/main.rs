@@ -9,6 +9,7 @@ mod folds;
 mod graphs;
 mod iteration;
 mod large;
+mod maps;
 mod mda;
 mod memory;
 mod model_based;

@@ -128,11 +128,16 @@ fn the_estimates_bound_the_peaks_and_are_not_far_above_them() {
     let rounds = |method: &Value, count| {
         Vec::from_iter((1..=count).map(|round| json!({"method": method, "iteration": round})))
     };
+    let small = Vec::from_iter((0..6).map(|at| field(&format!("p{at}"), [64, 64, 3], at)));
+    let draws = support::normals(&mut support::rng(0), 1000, 1500);
+    let scalars = [(Group::new("x", 1000).unwrap(), draws)];
     pool.build().unwrap().install(|| {
         check(&volume, &[json!({"method": enif})], None);
         check(&volume, &[json!({"method": {"name": "parametric"}})], None);
         check(&slab, &[json!({"method": unshared})], None);
         check(&facies, &rounds(&json!({"name": "enkf"}), 2), Some(&Disk));
+        check(&small, &rounds(&enif, 2), Some(&Disk));
+        check(&scalars, &rounds(&enif, 2), Some(&Disk));
 
         let [held, shelved] =
             [None, Some(&Disk)].map(|shelf| check(&tied, &rounds(&enif, 3), shelf));

@@ -11,7 +11,7 @@ use crate::io::{read_failed, read_up_to};
 use crate::json::Document;
 use crate::table::{self, Repeats, Table};
 use crate::text::{check_decoded, decode};
-use crate::{Dialect, Format, Observations};
+use crate::{Dialect, Format, Observations, irap, map};
 use assimilo_model::{Error, Fault, ObservationSet, Result, fail};
 
 impl Reader<'_> {
@@ -62,6 +62,16 @@ impl Reader<'_> {
                     "the option keys chooses from tables and ERT files, not from JSON"
                 )
             }
+            Format::Irap if dialect.keys.is_some() => {
+                fail!(InvalidOption, "the option keys chooses by name, and a surface has none")
+            }
+            Format::Irap => {
+                let (lattice, field) = irap::read(input, dialect, limits)?;
+                Some(map::pixels(&lattice, &field.values, dialect, limits)?)
+            }
+            _ if dialect.std.is_some() => {
+                fail!(InvalidOption, "the option std is for surfaces; give this file its own std")
+            }
             Format::Json => None,
             Format::Xlsx => {
                 Some(table::observations(self.table(input)?, dialect, Repeats::Refused, limits)?)
@@ -80,15 +90,24 @@ impl Reader<'_> {
                     table::observations(table, dialect, Repeats::Refused, limits)?
                 })
             }
-            _ => fail!(Malformed, "observations are read from JSON, CSV, TSV, xlsx or an ERT file"),
+            _ => fail!(
+                Malformed,
+                "observations are read from JSON, CSV, TSV, xlsx or an ERT file, or an IRAP surface"
+            ),
         };
-        let observations = match data {
+        let mut observations: Observations = match data {
             Some(data) if data.is_empty() && dialect.keys.is_some() => {
                 fail!(MissingInput, "the file has no observation that the option keys takes")
             }
             Some(data) => Observations::of(data),
             None => self.document(input)?.parse()?,
         };
+        match (observations.map, map::survey(dialect, self.format == Format::Irap)?) {
+            (Some(_), by_options) if by_options.is_some() || dialect.map.is_some() => {
+                fail!(InvalidOption, "the map is described both in the file and by options")
+            }
+            (own, by_options) => observations.map = own.or(by_options),
+        }
         observations.keys.iter().flatten().try_for_each(|key| check_decoded(key))?;
         let set = observations.into_set_with(name, dialect, limits)?;
         let Some(file) = &dialect.wells else { return Ok(set) };

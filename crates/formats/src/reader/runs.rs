@@ -11,7 +11,7 @@ use crate::io::peek;
 use crate::keys::{self, Catalogue, Index, Rows};
 use crate::layout::Check;
 use crate::table::{self, Simulated};
-use crate::{Dialect, Expected, Format, Layout, eclipse};
+use crate::{Dialect, Expected, Format, Layout, eclipse, irap, map};
 use assimilo_model::{Array, Dtype, Error, Fault, Group, ObservationSet, Result, fail};
 
 impl Reader<'_> {
@@ -20,6 +20,10 @@ impl Reader<'_> {
         let (input, lines) = (&mut begun(&mut input)?, indexed_lines(set));
         if self.format == Format::Eclipse {
             return Ok(one_run(eclipse::responses(input, set, self.limits)?));
+        }
+        if let (Format::Irap, Some(places)) = (self.format, set.survey().and(set.locations())) {
+            let (lattice, field) = irap::read(input, self.dialect, self.limits)?;
+            return Ok(one_run(map::sample(&lattice, &field.values, places)?));
         }
         let needed = lines.as_ref().and_then(|lines| Some(lines.iter().max()? + 1));
         let check: Check = &|rows, columns| {

@@ -5,7 +5,7 @@ use super::header::{Header, Role};
 use super::rows::{Row, Table};
 use crate::choice::among;
 use crate::eclipse::is_completion;
-use crate::points::{Depth, Name};
+use crate::points::{self, Depth, Name};
 use assimilo_model::Result;
 
 pub(super) const WELL: &str = "well wellname wellid wgname";
@@ -94,6 +94,14 @@ impl Naming {
         own
     }
 
+    /// The naming of a table whose rows are told apart by their x and y alone.
+    pub fn of_pixels(header: &Header) -> Option<Self> {
+        let own = &header.naming;
+        let named = own.key.or(own.well).or(own.vector).is_some() || header.has_times();
+        let point = [header.column(Role::Axis(0))?, header.column(Role::Axis(1))?];
+        (!named).then(|| Self { point: Some(point), ..Self::default() })
+    }
+
     /// Whether each row says what it is of, in a table with one column of values.
     pub fn names_rows(&self, header: &Header) -> bool {
         self.key.or(self.vector).is_some()
@@ -120,7 +128,7 @@ impl Naming {
     pub fn names(&self, table: &mut Table, row: &Row, title: Option<&str>) -> Result<Vec<Name>> {
         let mut length_in = |column| table.number(row, column).map(length);
         if let Some([x, y]) = self.point {
-            return Ok(vec![format!("OBS:{},{}", length_in(x)?, length_in(y)?).into()]);
+            return Ok(vec![points::on_the_map(length_in(x)?, length_in(y)?).into()]);
         }
         let text = |column: Option<usize>| column.map_or("", |column| row.text(column));
         let (vector, well) = (title.unwrap_or(text(self.key.or(self.vector))), text(self.well));

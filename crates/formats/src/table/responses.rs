@@ -9,9 +9,9 @@ use super::header::{Header, Role, TOP};
 use super::ids::{Evidence, id_column, id_in, is_id_title, member_id, member_ids};
 use super::naming::{Naming, title};
 use super::rows::{Row, Table};
-use crate::Limits;
 use crate::keys::{self, Catalogue, Index, Rows};
 use crate::time::Time;
+use crate::{Limits, points};
 use assimilo_model::{Error, Fault, ObservationSet, Result, fail};
 
 /// A series, the time that its name came with, and how far the row's point is from the series's.
@@ -50,12 +50,22 @@ pub(crate) fn responses(
     limits: Limits,
 ) -> Result<Option<Simulated>> {
     check_begun(table)?;
+    let read = |plan: Plan, table: &mut Table, index: &mut Index, keys: &[String]| {
+        let found = plan.read_all(table, index, limits)?;
+        found.check_mentions(keys).map(|()| Some(plan.finish(found, keys.len())))
+    };
+    if let Some(places) = set.survey().and(set.locations())
+        && let Some(header) = table.take_described(|header| Naming::of_pixels(header).is_some())
+        && let Some(naming) = Naming::of_pixels(&header)
+    {
+        let keys = places.rows().into_iter().map(|place| points::on_the_map(place[0], place[1]));
+        let (keys, plan) = (Vec::from_iter(keys), Plan::with_keys_down(header.named_by(naming))?);
+        return read(plan, table, &mut Index::placed(&keys, None)?, &keys);
+    }
     let Some(keys) = set.keys() else { return Ok(None) };
     let mut index = Index::placed(keys, set.locations())?;
     let Some(plan) = Plan::for_observed(table, &mut index)? else { return Ok(None) };
-    let found = plan.read_all(table, &mut index, limits)?;
-    found.check_mentions(keys)?;
-    Ok(Some(plan.finish(found, keys.len())))
+    read(plan, table, &mut index, keys)
 }
 
 /// As [`responses`], for whatever keys the table has.

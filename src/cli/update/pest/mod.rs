@@ -94,7 +94,8 @@ pub(super) fn run(
         ..Study::default()
     };
     previous::leave(&output, &settings, &outcome, &study)?;
-    let review = review::write(&problem, &settings, Some(&outcome.record), &output)?;
+    let review =
+        review::write(&problem, &settings, Some((&outcome.record, &outcome.fitted)), &output)?;
     output.finish(Vec::new())?;
     summary::update(out, &outcome.record, settings.seed)?;
     review::print(out, &review)?;

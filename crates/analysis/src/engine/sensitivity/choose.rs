@@ -1,5 +1,6 @@
 //! Which learner gets which series.
 //!
+//! 0. The pixels of a map share one stencil, unless a sample of them is clearly better off without.
 //! 1. A series with a location is fitted smoothly around it, unless the locations mislead.
 //! 2. One that has none, or that its location does not explain, is fitted smoothly around the
 //!    features that it correlates with beyond chance.
@@ -7,7 +8,7 @@
 //!    responses that read scattered sites. In a large field it sees only the series' surroundings,
 //!    unless what is left correlates with something elsewhere.
 
-use assimilo_model::Result;
+use assimilo_model::{Group, ObservationSet, Result};
 use assimilo_numeric::skeleton::Skeleton;
 use assimilo_numeric::{dense, permutation};
 use ndarray::{Array2, ArrayView2, Axis};
@@ -16,10 +17,10 @@ use rayon::prelude::*;
 use crate::engine::sensitivity::jacobian::{Fit, Jacobian, Lesson};
 use crate::engine::sensitivity::learn::{self, Features, Learner};
 use crate::engine::sensitivity::numbering::Numbering;
-use crate::engine::sensitivity::series;
 use crate::engine::sensitivity::smooth::{self, Atlas, Place, Places, Task, Weighted, Window};
 use crate::engine::sensitivity::sparsely::{self, Contender};
 use crate::engine::sensitivity::surroundings::{Nearby, Verdict};
+use crate::engine::sensitivity::{pixels, series};
 use crate::shared::field::Sample;
 use crate::shared::monitor::Phase;
 use crate::shared::pyramid::Pyramid;
@@ -67,6 +68,24 @@ pub(crate) fn bytes_of_rows(size: Size) -> u64 {
     size.observations as u64 * (48 * size.members as u64 + 20_000)
 }
 
+/// What the learners hold besides: the smooth fits, and the stencils of the maps that read a zone.
+pub(crate) fn bytes_of_fits(
+    groups: &[&Group],
+    sets: &[&ObservationSet],
+    members: usize,
+    has_steps: bool,
+) -> u64 {
+    let learned = || sets.iter().filter(|set| set.operators().is_empty());
+    let fields = groups.iter().filter(|group| group.grid().is_some()).count() as u64;
+    let of_zone = |set: &&ObservationSet| {
+        let [first, last] = set.survey()?.layers?;
+        Some(set.size() as u64 * pixels::bytes_a_row(u64::from(last - first) + 1, fields))
+    };
+    let series = learned().map(|set| set.size()).sum();
+    smooth::memory::bytes(groups, series, members, has_steps, MOST_SCALARS)
+        + learned().filter_map(of_zone).sum::<u64>()
+}
+
 pub(crate) fn learn(
     lesson: &Lesson,
     samples: &mut [Sample<f32>],
@@ -93,16 +112,31 @@ pub(crate) fn fit(
     };
     let rows: Vec<_> = (0..data.len()).filter(|&row| !done[row] && varies(row)).collect();
     let phase = lesson.step.phase("fit the operator", rows.len());
-    let centred = dense::centred(lesson.responses.view());
     let smoothly = lesson.smoothly
         && lesson.options.learner == Learner::Auto
         && lesson.options.half_width.is_none()
         && n >= MIN_MEMBERS_FOR_WINDOWS
         && samples.iter().any(|sample| !sample.std.is_empty())
         && !rows.is_empty();
+    let maps = pixels::fit(lesson, if smoothly { &rows } else { &[] }, samples, pyramids, &phase)?;
+    pixels::or_else(maps, &rows, &mut |rows| {
+        fit_series(lesson, rows, smoothly, samples, pyramids, &phase)
+    })
+}
+
+/// Steps 1 to 3, of which the last alone is taken if not `smoothly`.
+fn fit_series(
+    lesson: &Lesson,
+    rows: &[usize],
+    smoothly: bool,
+    samples: &mut [Sample<f32>],
+    pyramids: &[Pyramid],
+    phase: &Phase,
+) -> Result<Vec<(Vec<usize>, Fit)>> {
+    let (data, centred) = (lesson.step.data, dense::centred(lesson.responses.view()));
     let (series, mut fits, open) = if smoothly {
-        let series = series::find(data, &rows, centred.view());
-        let (fits, open) = fit_smoothly(lesson, &series, &centred, samples, pyramids, &phase)?;
+        let series = series::find(data, rows, centred.view());
+        let (fits, open) = fit_smoothly(lesson, &series, &centred, samples, pyramids, phase)?;
         (series, fits, open)
     } else {
         let series: Vec<_> = rows.iter().map(|&row| vec![row]).collect();
@@ -110,8 +144,7 @@ pub(crate) fn fit(
     };
     if !open.is_empty() {
         let contenders = contenders(&open, &series, &fits);
-        let sparse =
-            fit_everywhere(lesson, &contenders, centred.view(), samples, pyramids, &phase)?;
+        let sparse = fit_everywhere(lesson, &contenders, centred.view(), samples, pyramids, phase)?;
         open.into_iter()
             .zip(sparse)
             .for_each(|(at, fit)| offer(&mut fits[at], fit, CLEARLY_BETTER));
@@ -170,7 +203,12 @@ fn fit_smoothly(
             .collect()
     };
 
-    let place = |at: usize| data.location(series[at][0]).map(|location| (at, places.at(location)));
+    let survey_of = |at: usize| data.origin[series[at][0]].0.survey();
+    let place = |at: usize| {
+        let zone = survey_of(at).and_then(|survey| survey.layers);
+        let place = places.at(data.location(series[at][0])?);
+        Some((at, zone.into_iter().fold(place, |place, zone| places.within(place, zone))))
+    };
     let (mut located, mut all): (Vec<usize>, Vec<Place>) =
         (0..series.len()).into_par_iter().filter_map(place).unzip();
     let anchors = all.iter().map(|place| places.features(place)).collect();
@@ -184,8 +222,10 @@ fn fit_smoothly(
 
     // What a location leaves unexplained is worth a search only if it is larger than the errors.
     let in_doubt = |fit: &Fit| fit.unexplained() > LOCATION_IN_DOUBT && fit.squares > n;
-    let mut open =
-        Vec::from_iter((0..series.len()).filter(|&at| fits[at].as_ref().is_none_or(in_doubt)));
+    // A search costs a pass over the field, and a map's many blocks are known to read their places.
+    let is_open = |at: usize, fit: &Fit| in_doubt(fit) && survey_of(at).is_none();
+    let open = (0..series.len()).filter(|&at| fits[at].as_ref().is_none_or(|fit| is_open(at, fit)));
+    let mut open = Vec::from_iter(open);
     if !open.is_empty() {
         let chosen: Vec<_> = open.iter().map(|&at| &series[at][..]).collect();
         let found = search(&chosen, centred.view(), features, phase)?;

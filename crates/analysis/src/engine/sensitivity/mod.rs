@@ -9,6 +9,7 @@ pub(crate) mod learn;
 pub(crate) mod moves;
 mod numbering;
 pub(crate) mod operator;
+mod pixels;
 pub(crate) mod reading;
 mod series;
 mod smooth;

@@ -91,6 +91,13 @@ pub(crate) fn bytes(size: Size, parents: usize) -> u64 {
     p * (value * (n + WIDTH as u64) + 130 + vectors) + dense
 }
 
+/// What a later MDA step holds besides: the dense errors to which the stacked rows are reduced, and
+/// the earlier steps' condensed errors as they are loaded, stacked and kept.
+pub(crate) fn bytes_of_stacking(observations: usize) -> u64 {
+    let reduced = if observations <= 4 * MAX_ROWS { observations.min(MAX_ROWS) } else { 0 };
+    16 * (reduced as u64).pow(2) + 48 * (observations.min(MOST_CONDENSED) as u64).pow(2)
+}
+
 impl System {
     /// The same prior, with more rows below these.
     pub fn stacked(self, operator: &Operator, errors: &Errors) -> Self {

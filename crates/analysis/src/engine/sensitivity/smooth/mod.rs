@@ -6,6 +6,7 @@
 mod atlas;
 mod design;
 mod kernel;
+pub(super) mod memory;
 mod places;
 mod process;
 mod tuning;

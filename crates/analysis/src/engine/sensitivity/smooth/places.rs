@@ -54,6 +54,21 @@ impl<'a> Places<'a> {
         Place(sites.collect())
     }
 
+    /// The part of a place that lies in these layers, counted from 1, in each field that has one.
+    pub fn within(&self, mut place: Place, [first, last]: [u32; 2]) -> Place {
+        for (sites, Sample { domain, .. }) in place.0.iter_mut().zip(self.samples) {
+            let Some(grid) = domain.group.grid() else { continue };
+            let is_read = |&(site, _): &(usize, f64)| {
+                let layer = grid.index_of(domain.cells[site])[LAYER_AXIS] as u32 + 1;
+                (first..=last).contains(&layer)
+            };
+            if sites.iter().any(is_read) {
+                sites.retain(is_read);
+            }
+        }
+        place
+    }
+
     /// The middles of some weighted features, in their own fields and in those on the same grid.
     pub fn of_features(&self, features: &Weighted) -> Place {
         let mut sites = vec![Vec::new(); self.samples.len()];

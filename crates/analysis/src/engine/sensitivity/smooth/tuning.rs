@@ -18,7 +18,7 @@ use crate::engine::sensitivity::series::Components;
 use crate::shared::monitor::Phase;
 
 /// The members that weigh the windows. More would cost their cube, and change the weights little.
-const MOST_MEMBERS: usize = 128;
+pub(super) const MOST_MEMBERS: usize = 128;
 
 /// The share of the targets' variance that is taken for noise at first.
 const FIRST_NOISE: f64 = 0.1;
