@@ -19,8 +19,8 @@
 pub use assimilo_analysis::{
     Bounds, CellChange, DropReason, DroppedMember, DroppedObservation, GroupRecord, GroupSettings,
     HoldOut, IterationRecord, Learner, Method, MethodRecord, MissingRule, Monitor, OperatorOptions,
-    Outcome, Posterior, Problem, Record, Role, Route, RowSink, Settings, Transform, Unwatched,
-    check, condition_forecasts, run, update,
+    Outcome, ParameterSettings, Posterior, Problem, Record, Role, Route, RowSink, Settings,
+    Transform, Unwatched, check, condition_forecasts, run, update,
 };
 #[cfg(feature = "service")]
 pub(crate) use assimilo_analysis::{LinearModel, diagnostics};

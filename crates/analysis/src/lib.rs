@@ -36,7 +36,7 @@ pub use record::{
     Record,
 };
 pub use run::{Outcome, Posterior};
-pub use settings::{GroupSettings, MissingRule, Role, Settings};
+pub use settings::{GroupSettings, MissingRule, ParameterSettings, Role, Settings};
 pub use shared::monitor::{Monitor, Unwatched};
 pub use shared::transform::{Bounds, Transform};
 pub use update::{Method, enif, enkf, model_based, parametric, transport_map};

@@ -5,6 +5,7 @@ use assimilo_numeric::permutation;
 use ndarray::Array2;
 
 use crate::engine;
+use crate::iteration::schedule::{self, Plan};
 use crate::iteration::{self, History, Verdict, scales};
 use crate::mix;
 use crate::prepare::screen::{self, Survivors};
@@ -57,10 +58,10 @@ pub fn check(problem: &Problem, settings: &Settings) -> Result<u64> {
     let methods = methods(problem, settings);
     // Responses, perturbations and their copies, and the buffers of the output.
     let shared = 6 * 8 * (size.observations * size.members) as u64 + (1 << 25);
+    let is_round =
+        settings.iteration.is_some() || schedule::may_take_rounds(problem, settings, &methods);
     let memory = |method: &Method| match method.algorithm().iteration_memory(size) {
-        Ok(own) if settings.iteration.is_some() => {
-            own.saturating_add(iteration::memory(size, problem.shelf.is_some()))
-        }
+        Ok(own) if is_round => own.saturating_add(iteration::memory(size, problem.shelf.is_some())),
         _ => method.algorithm().memory(size),
     };
     // Taking turns holds the members and their increments, and learns an H.
@@ -82,19 +83,35 @@ pub fn run(
     let mut fields = prepare::fields(problem, settings, &survivors);
     let mut responses = prepare::responses(problem, &fields, &survivors, monitor)?;
     let mut perturbations = prepare::perturbations(problem, &survivors, settings)?;
-    let history = (settings.iteration)
-        .map(|number| History::new(problem, number, &survivors.ids, &responses, &mut perturbations))
-        .transpose()?;
-    let (scales, mut warnings) = scales::choose(problem, settings, &mut fields)?;
-    let first = history.as_ref().and_then(History::judges);
-    let inputs =
-        Inputs { responses: &responses, perturbations: &perturbations, first: first.as_deref() };
+    let mut chosen = methods(problem, settings);
+    mix::order(&mut chosen, settings.mda.as_ref())?;
+    let plan = Plan::of(problem, settings, &chosen, &survivors.ids)?;
+    let history = plan.map(|Plan { number, fresh_share, .. }| {
+        History::new(problem, number, &survivors.ids, &responses, &mut perturbations, fresh_share)
+    });
+    let history = history.transpose()?;
+    let (scales, mut warnings) =
+        scales::choose(problem, settings, plan.map(|plan| plan.number), &mut fields)?;
+    let (first, numbers) =
+        (history.as_ref().and_then(History::judges), history.as_ref().map(History::numbers));
+    let inputs = Inputs {
+        responses: &responses,
+        perturbations: &perturbations,
+        first: first.as_deref(),
+        numbers: numbers.as_deref(),
+    };
     let (mut data, dropped_observations) =
         prepare::data(problem, inputs, &survivors.ids, settings)?;
     drop((first, perturbations));
+    let (inflation, mut fitted) = (settings.inflation()?, Fitted::default());
+    if settings.auto_scale && settings.mda.is_some() {
+        prepare::auto_scale::save(&data, inflation, &mut fitted);
+    }
+    if let Some(plan) = plan {
+        data.inflate((plan.weight * inflation).recip());
+        plan.save(&mut fitted);
+    }
     let verdict = history.as_ref().map(|history| Verdict::reach(history, &mut data));
-
-    let inflation = settings.inflation()?;
 
     // Each method sees every group that explains the responses, and updates its own.
     let explains = |field: &Field| settings.of_group(field.group.name()).role != Role::Carry;
@@ -111,11 +128,10 @@ pub fn run(
         streams: prepare::streams(settings),
         number: settings.step(),
         inflation,
+        adapts: settings.adapt,
         previous: problem.previous,
         monitor,
     };
-    let mut chosen = methods(problem, settings);
-    mix::order(&mut chosen, settings.mda.as_ref())?;
     let steps: Vec<_> = chosen.iter().map(|method| step_of(*method)).collect();
     let (results, iteration) = match history.as_ref().zip(verdict) {
         None => (mix::update(&chosen, &steps, settings.mda.as_ref())?, None),
@@ -128,10 +144,7 @@ pub fn run(
         }
     };
     let mut updates: Vec<Option<Box<dyn RowUpdate>>> = fields.iter().map(|_| None).collect();
-    let (mut fitted, mut methods) = (Fitted::default(), Vec::new());
-    if settings.auto_scale && settings.mda.is_some() {
-        prepare::auto_scale::save(&data, inflation, &mut fitted);
-    }
+    let mut methods = Vec::new();
     for ((method, step), update) in chosen.iter().zip(&steps).zip(results) {
         let mut groups = Vec::new();
         for (((at, _), field), rows) in explaining().zip(&step.fields).zip(update.fields) {
@@ -167,7 +180,7 @@ pub fn run(
         observations_used: data.len(),
         dropped_observations,
         inflation,
-        iteration: iteration.map(stall::temper),
+        iteration: iteration.filter(|_| settings.iteration.is_some()).map(stall::temper),
         groups,
         methods,
         warnings,

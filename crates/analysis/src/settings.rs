@@ -1,8 +1,8 @@
 //! The choices that every method shares.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use assimilo_model::{Mda, ObservationSet, Result, fail};
+use assimilo_model::{Group, Mda, ObservationSet, Result, fail};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -47,6 +47,10 @@ pub struct Settings {
     /// Whether to inflate the errors of observations whose responses carry the same information.
     #[serde(default)]
     pub auto_scale: bool,
+    /// Whether a round of `enif` may widen the errors of a series that no plausible member fits, and
+    /// a prior that the data contradict.
+    #[serde(default = "default_adapt")]
+    pub adapt: bool,
     /// The analysis fails if fewer members than this are left.
     #[serde(default = "default_min_members")]
     pub min_members: usize,
@@ -60,6 +64,10 @@ pub struct Settings {
 }
 
 fn default_screening() -> bool {
+    true
+}
+
+fn default_adapt() -> bool {
     true
 }
 
@@ -105,11 +113,60 @@ pub struct GroupSettings {
     /// The scale on which the group is updated. Members go in and come out on their own scale.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub transform: Option<Transform>,
-    /// Updated values are clipped to these.
+    /// Updated values stay within these. On a side with no bound, a property that no prior member
+    /// takes below 0, or a fraction that none takes above 1, stays so.
     pub bounds: Bounds,
     /// An iteration keeps the histogram of a field that is far from Gaussian, unless this is false.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub keep_histogram: Option<bool>,
+    /// Choices for single parameters, by the names that the group gives them.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub parameters: BTreeMap<String, ParameterSettings>,
+}
+
+/// Choices for one named parameter. What it leaves out is as for its group.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, default)]
+#[non_exhaustive]
+pub struct ParameterSettings {
+    /// The scale on which it is updated: `log`, `log10` or `logit`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub transform: Option<Transform>,
+    /// Its updated values stay within these.
+    pub bounds: Bounds,
+}
+
+impl GroupSettings {
+    /// Whether any of the group is updated on another scale than its own.
+    pub(crate) fn transforms(&self) -> bool {
+        self.transform.is_some() || self.parameters.values().any(|own| own.transform.is_some())
+    }
+
+    fn check(&self, group: &Group) -> Result<()> {
+        self.bounds.check()?;
+        let names = BTreeSet::from_iter(group.names().into_iter().flatten());
+        let by_rank = |own| matches!(own, Some(Transform::NormalScore | Transform::Discrete));
+        for (name, ParameterSettings { transform, bounds }) in &self.parameters {
+            if !names.contains(name) {
+                fail!(
+                    UnknownName,
+                    "there are settings for parameter {name}, which is not among its names"
+                );
+            }
+            if by_rank(*transform) || transform.is_some() && by_rank(self.transform) {
+                fail!(
+                    InvalidOption,
+                    "parameter {name} has a transform of its own, but normal_score and discrete are \
+                     for whole groups; put it in a group of its own"
+                );
+            }
+            let (min, max) = (bounds.min.or(self.bounds.min), bounds.max.or(self.bounds.max));
+            Bounds { min, max }
+                .check()
+                .map_err(|error| error.within(format!("parameter {name}")))?;
+        }
+        Ok(())
+    }
 }
 
 /// The part that a group plays.
@@ -139,6 +196,7 @@ impl Settings {
             collapse_threshold: default_collapse_threshold(),
             missing: MissingRule::default(),
             auto_scale: false,
+            adapt: default_adapt(),
             min_members: default_min_members(),
             hold_out: None,
             groups: BTreeMap::new(),
@@ -206,16 +264,17 @@ impl Settings {
         }
         self.hold_out.iter().try_for_each(|held| held.check(problem))?;
         for (name, own) in &self.groups {
-            if problem.group_named(name).is_none() {
+            let Some(at) = problem.group_named(name) else {
                 fail!(UnknownName, "there are settings for group {name}, which the prior lacks");
-            }
+            };
             if own.role != Role::Update && own.method.is_some() {
                 fail!(
                     InvalidOption,
                     "group {name} has a method, but its role is not to be updated"
                 );
             }
-            own.bounds.check().map_err(|error| error.within(format!("group {name}")))?;
+            own.check(problem.groups[at].0)
+                .map_err(|error| error.within(format!("group {name}")))?;
         }
         if problem.groups.iter().all(|(group, _)| self.method_of(group.name()).is_none()) {
             fail!(InvalidOption, "no group has the role \"update\", so nothing would change");

@@ -5,6 +5,7 @@ pub mod fields;
 pub mod lorenz;
 pub mod papers;
 pub mod released;
+pub mod sweep;
 pub mod usage;
 
 use assimilo_analysis::{self as analysis, CellChange, Problem, Record, RowSink, Settings};

@@ -25,6 +25,9 @@ const INJECTED: f64 = 0.035;
 /// A finer model is upscaled to this many cells along each horizontal axis before it is simulated.
 const MOST_FLOW_CELLS: usize = 40;
 
+/// The regions of [`Geology::Regions`] along each horizontal axis.
+const REGIONS: usize = 3;
+
 /// The scalars of [`Geology::Tied`]. The first six act on the flow; the others have no effect.
 const SCALARS: usize = 16;
 
@@ -37,6 +40,8 @@ pub enum Geology {
     Tied,
     /// Sand bodies in shale, so that every cell's log-permeability has two modes.
     Facies,
+    /// No field: the log-permeability of nine regions in each layer, and the scalars of `Tied`.
+    Regions,
 }
 
 /// A group of parameters.
@@ -77,7 +82,14 @@ impl Study {
         match self.geology {
             Geology::Gaussian | Geology::Facies => vec![field(PERMEABILITY)],
             Geology::Tied => vec![field(PERMEABILITY), field("porosity"), scalars],
+            Geology::Regions => {
+                vec![Unknown { name: PERMEABILITY, size: self.regions(), on_grid: false }, scalars]
+            }
         }
+    }
+
+    fn regions(&self) -> usize {
+        REGIONS * REGIONS * self.grid.shape[2]
     }
 
     /// A half-width for distance localisation, in metres, from the prior's true ranges.
@@ -88,7 +100,7 @@ impl Study {
 
     fn main_field(&self) -> Field {
         let (roughness, ranges, azimuth) = match self.geology {
-            Geology::Gaussian => (Roughness::Smooth, [800.0, 350.0, 20.0], 0.5),
+            Geology::Gaussian | Geology::Regions => (Roughness::Smooth, [800.0, 350.0, 20.0], 0.5),
             Geology::Tied => (Roughness::Exponential, [750.0, 400.0, 18.0], 2.2),
             Geology::Facies => (Roughness::Smooth, [950.0, 300.0, 24.0], 1.0),
         };
@@ -110,6 +122,10 @@ impl Study {
                     (0..SCALARS).map(|_| normal(rng)).collect(),
                 ]
             }
+            Geology::Regions => vec![
+                (0..self.regions()).map(|_| 5.3 + normal(rng)).collect(),
+                (0..SCALARS).map(|_| normal(rng)).collect(),
+            ],
             Geology::Facies => {
                 let both = main.iter().zip(fine.draw(&self.grid, rng));
                 vec![both.map(|(&z, own)| (if z > 0.0 { 6.5 } else { 3.9 }) + 0.3 * own).collect()]
@@ -143,16 +159,24 @@ impl Study {
     /// A member's reservoir, on the flow grid.
     pub(crate) fn reservoir(&self, member: &[Vec<f64>]) -> (Rock, Fluids) {
         let (flow, fluids) = (self.flow_grid(), Fluids::default());
-        let permeability = self.upscaled(member[0].iter().map(|y| y.exp()));
-        let [_, porosity, z] = member else {
-            let porosity = vec![POROSITY; flow.cells()];
+        let at = |cell: usize| {
+            let ([i, j, k], [nx, ny, _]) = (self.grid.index_of(cell), self.grid.shape);
+            let region = i * REGIONS / nx + REGIONS * (j * REGIONS / ny + REGIONS * k);
+            member[0][if self.geology == Geology::Regions { region } else { cell }]
+        };
+        let permeability = self.upscaled((0..self.grid.cells()).map(|cell| at(cell).exp()));
+        let porosity = match member {
+            [_, porosity, _] => self.upscaled(porosity.iter().map(|share| share.clamp(0.02, 0.4))),
+            _ => vec![POROSITY; flow.cells()],
+        };
+        let [_, .., z] = member else {
             return (Rock { permeability, porosity, vertical_share: 0.1, faults: vec![] }, fluids);
         };
         let [nx, ny, _] = flow.shape;
         let multiplier = |z: f64| (1.0 + (2.5 - 2.0 * z).exp()).recip();
         let rock = Rock {
             permeability,
-            porosity: self.upscaled(porosity.iter().map(|share| share.clamp(0.02, 0.4))),
+            porosity,
             vertical_share: (z[2] - 2.5).exp(),
             faults: vec![
                 Fault {

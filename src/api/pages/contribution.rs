@@ -7,7 +7,7 @@ use utoipa::IntoParams;
 use utoipa::openapi::Type;
 
 use super::diagnostics::{Stored, no_results};
-use super::influence::Moves;
+use super::influence::{Moves, Since};
 use crate::analysis::LinearModel;
 use crate::api::http::download::Accept;
 use crate::api::http::names::{Names, Query};
@@ -21,7 +21,8 @@ pub(super) fn add(routes: &mut Routes) {
                 in each active cell, on the scale of its transform and before any bounds. The \
                 parts sum to the whole, which is what no query gives. The group must have been \
                 updated by `enif` or `parametric`. For an iteration of any method it is an estimate \
-                of the change since the first prior, on the group's own scale.";
+                of the change since the first prior, on the group's own scale. So it is for an \
+                MDA step of `enif` that learns H, of the change since that step's prior.";
     let vector = Content::default()
         .or(
             Format::Json.media_type(),
@@ -66,8 +67,11 @@ async fn read(app: App, at: Names, Query(which): Query<Which>, accept: Accept) -
         let Some(rows) = findings.used_rows(set.as_deref(), *row, key.as_deref()) else {
             refuse!(Fault::UnknownName, "the analysis has no observation with that key, set and row; its diagnostics list them");
         };
-        let source = if record.iteration.is_some() {
-            Source::Moves(Box::new(Moves::load(service, &at.session, &analysis, record, findings)?))
+        // An MDA step that was taken as a round is not linear in the data either.
+        let is_round = record.methods.iter().any(|method| method.details.get("covariance").is_some() && method.name == "enif");
+        let source = if record.iteration.is_some() || is_round {
+            let since = if record.iteration.is_some() { Since::FirstPrior } else { Since::OwnPrior };
+            Source::Moves(Box::new(Moves::load(service, &at.session, &analysis, record, findings, since)?))
         } else {
             let group = record.groups.iter().find(|group| group.name == at.group);
             Source::Model { method: group.and_then(|group| group.method.clone()).unwrap_or_default(), fitted }

@@ -38,6 +38,12 @@ pub(super) struct Moves {
     groups: Vec<(String, [ArrayReader; 2])>,
 }
 
+/// Where the moves are counted from.
+pub(super) enum Since {
+    FirstPrior,
+    OwnPrior,
+}
+
 impl Moves {
     pub fn load(
         service: &Service,
@@ -45,12 +51,14 @@ impl Moves {
         analysis: &Analysis,
         record: &Record,
         findings: Findings,
+        since: Since,
     ) -> store::Result<Self> {
         let (first, forecasts, groups) = service.store.read(session, |scope| {
-            let earlier = earlier_rounds(scope, analysis)?;
+            let whole = matches!(since, Since::FirstPrior);
+            let earlier = if whole { earlier_rounds(scope, analysis)? } else { Vec::new() };
             let first = earlier.last().unwrap_or(analysis);
-            let prior =
-                Members::prior(scope, first)?.filter(|_| first.request.round().number() <= 1);
+            let prior = Members::prior(scope, first)?
+                .filter(|_| !whole || first.request.round().number() <= 1);
             let Some((prior, posterior)) = prior.zip(Members::posterior(scope, analysis)?) else {
                 refuse!(
                     Fault::MissingInput,
@@ -135,7 +143,8 @@ fn influence(
 ) -> Reply<Option<store::Result<Influence>>> {
     let stored = service.store.read(session, |scope| Stored::open(scope, analysis))?;
     let rank = |findings| {
-        Moves::load(service, session, analysis, record, findings)?.rank(service, session)
+        Moves::load(service, session, analysis, record, findings, Since::FirstPrior)?
+            .rank(service, session)
     };
     Ok(stored.map(|stored| stored.original()).transpose()?.map(rank))
 }

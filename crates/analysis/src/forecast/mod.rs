@@ -115,8 +115,12 @@ impl Conditioned {
         let fields = prepare::fields(problem, &settings, &survivors);
         let responses = prepare::responses(problem, &fields, &survivors, &Unwatched)?;
         let perturbations = prepare::perturbations(problem, &survivors, &settings)?;
-        let inputs =
-            prepare::Inputs { responses: &responses, perturbations: &perturbations, first: None };
+        let inputs = prepare::Inputs {
+            responses: &responses,
+            perturbations: &perturbations,
+            first: None,
+            numbers: None,
+        };
         let (data, dropped) = prepare::data(problem, inputs, &survivors.ids, &settings)?;
 
         let mut by_members = BTreeMap::<Vec<bool>, Vec<usize>>::new();

@@ -4,12 +4,13 @@ use assimilo_model::{Fitted, ObservationSet, Result, Vector, fail};
 use assimilo_numeric::special::median;
 use ndarray::{Array2, ArrayView2, Axis};
 
+use super::matching;
 use crate::prepare::wild::{Limits, within};
-use crate::problem::Problem;
+use crate::problem::{Observed, Problem};
 use crate::shared::data::Data;
 
 const NUMBER: &str = "iteration/number";
-const IDS: &str = "iteration/members";
+pub(super) const IDS: &str = "iteration/members";
 const MISFITS: &str = "iteration/misfits";
 const LENGTHS: &str = "iteration/lengths";
 const SETS: &str = "iteration/sets/";
@@ -25,6 +26,9 @@ pub(crate) struct Earlier<'a> {
 /// One observation set, with a row for every observation and in its own units.
 struct Set {
     name: String,
+    /// A digest of each row's key, and each row's number among all those of the first round.
+    keys: Vec<u64>,
+    numbers: Vec<u64>,
     /// The first prior's responses, of every member that it had. They judge the observations.
     judges: Array2<f64>,
     /// The responses of today's members: at first, before the last step, and now.
@@ -43,41 +47,61 @@ pub(crate) struct History<'a> {
 }
 
 impl<'a> History<'a> {
-    /// From round 2 on, replaces the `perturbations` with the first round's.
+    /// From round 2 on, replaces the `perturbations` with the last round's, but for the `fresh_share`
+    /// of their variance.
     pub fn new(
         problem: &Problem<'a>,
         number: usize,
         ids: &[u32],
         responses: &[Array2<f64>],
         perturbations: &mut [Array2<f64>],
+        fresh_share: f64,
     ) -> Result<Self> {
         let earlier = (number > 1).then(|| Earlier::find(problem, number, ids)).transpose()?;
-        let mut sets = Vec::new();
-        for (at, (observed, now)) in problem.sets.iter().zip(responses).enumerate() {
-            let (name, now) = (observed.set.name().to_owned(), filled(observed.set, now.clone()));
+        let (mut sets, mut count) = (Vec::new(), 0);
+        for (at, (Observed { set, .. }, now)) in problem.sets.iter().zip(responses).enumerate() {
+            let (name, keys, now) =
+                (set.name().to_owned(), matching::keys(set), filled(set, now.clone()));
+            let numbers = Vec::from_iter(count..count + set.size() as u64);
+            count += set.size() as u64;
             let Some(Earlier { fitted, columns, members }) = &earlier else {
                 let [judges, first, before] = [(); 3].map(|()| now.clone());
-                sets.push(Set { name, judges, first, before, now });
+                sets.push(Set { name, keys, numbers, judges, first, before, now });
                 continue;
             };
+            // Release 0.2.0 kept no numbers, so its sets must keep their places.
+            let was_here = |then: &usize| fitted.has(&format!("{SETS}{then}/{name}/numbers"));
+            let prefix =
+                format!("{SETS}{}/{name}", (0..problem.sets.len()).find(was_here).unwrap_or(at));
+            let rows = matching::rows(set, fitted, &format!("{prefix}/keys"))?;
             let whole = |part: &str| {
-                let values = fitted.f64s(&format!("{SETS}{at}/{name}/{part}")).unwrap_or(&[]);
+                let values = fitted.f64s(&format!("{prefix}/{part}")).unwrap_or(&[]);
                 let width = if part == "judges" { values.len() / now.nrows() } else { *members };
                 match ArrayView2::from_shape((now.nrows(), width), values) {
-                    Ok(array) if array.len() == values.len() && width > 0 => Ok(array),
+                    Ok(array) if array.len() == values.len() && width > 0 => {
+                        Ok(array.select(Axis(0), &rows))
+                    }
                     _ => fail!(
                         MdaConflict,
-                        "observation set {name} is not as it was in iteration {}; keep the same sets \
-                         in the same order, or start again at iteration 1",
+                        "observation set {name} is not as it was in iteration {}; keep the same sets, \
+                         or start again at iteration 1",
                         number - 1
                     ),
                 }
             };
             let part = |part| whole(part).map(|array| array.select(Axis(1), columns));
-            perturbations[at] = part("perturbations")?;
-            let (judges, first, before) =
-                (whole("judges")?.to_owned(), part("first")?, part("before")?);
-            sets.push(Set { name, judges, first, before, now });
+            let fresh = std::mem::replace(&mut perturbations[at], part("perturbations")?);
+            if fresh_share > 0.0 {
+                perturbations[at] *= (1.0 - fresh_share).sqrt();
+                perturbations[at].scaled_add(fresh_share.sqrt(), &fresh);
+            }
+            let (judges, first, before) = (whole("judges")?, part("first")?, part("before")?);
+            let kept = fitted
+                .u64s(&format!("{prefix}/numbers"))
+                .ok()
+                .filter(|kept| kept.len() == rows.len());
+            let numbers = kept.map_or(numbers, |kept| rows.iter().map(|&row| kept[row]).collect());
+            sets.push(Set { name, keys, numbers, judges, first, before, now });
         }
         let dropped = format!("{SETS}{}/", sets.len());
         if earlier.iter().flat_map(|e| e.fitted.vectors.keys()).any(|key| key.starts_with(&dropped))
@@ -99,6 +123,11 @@ impl<'a> History<'a> {
             judges
         };
         self.earlier.as_ref().map(|_| self.sets.iter().map(of_set).collect())
+    }
+
+    /// Each set's rows, by their numbers in the first round.
+    pub fn numbers(&self) -> Vec<Vec<u64>> {
+        self.sets.iter().map(|set| set.numbers.clone()).collect()
     }
 
     pub fn first(&self, data: &Data) -> Array2<f64> {
@@ -149,6 +178,9 @@ impl<'a> History<'a> {
                 ("before", &base),
                 ("perturbations", perturbations),
             ];
+            for (part, list) in [("keys", &set.keys), ("numbers", &set.numbers)] {
+                fitted.put(format!("{SETS}{at}/{}/{part}", set.name), Vector::U64(list.clone()));
+            }
             for (part, array) in parts {
                 let name = format!("{SETS}{at}/{}/{part}", set.name);
                 fitted.put(name, Vector::F64(array.iter().copied().collect()));

@@ -1,9 +1,12 @@
 //! One round of an iteration, for any method that iterates: finds where each member stands, has
 //! the method take a step, and keeps what the next round needs.
 
+mod habits;
 mod histogram;
 mod history;
+mod matching;
 pub(crate) mod scales;
+pub(crate) mod schedule;
 mod trail;
 
 use assimilo_model::{Result, Shelf};
@@ -15,6 +18,7 @@ pub(crate) use self::history::History;
 use self::trail::Trail;
 use crate::record::IterationRecord;
 use crate::shared::data::Data;
+use crate::shared::distrust::Distrust;
 use crate::shared::round::{Iterated, LastStep, Round};
 use crate::shared::step::{Algorithm, Size, Step, Update};
 
@@ -43,8 +47,11 @@ impl Verdict {
     /// Also takes the data's responses back with their members.
     pub fn reach(history: &History, data: &mut Data) -> Self {
         let before = history.before(data);
+        let believed =
+            Distrust::weights(data, history.earlier.as_ref().map(|earlier| earlier.fitted));
         let objective = |responses: &Array2<f64>| {
-            let residuals = data.noise.whiten(data.innovations_of(responses.view()).view());
+            let residuals =
+                data.noise.whiten((data.innovations_of(responses.view()) * &believed).view());
             residuals.pow2().sum_axis(Axis(0)) + data.len() as f64 + SLACK
         };
         let ratios = objective(&data.responses) / objective(&before);
@@ -58,7 +65,7 @@ impl Verdict {
 }
 
 /// What a round holds besides the method's own: the responses of all runs, as they come in and as
-/// they are kept, and with no shelf up to three ensembles that come in and three that go out.
+/// they are kept, and with no shelf up to three ensembles that come in and three that are made.
 pub(crate) fn memory(size: Size, has_shelf: bool) -> u64 {
     let [p, m, n] = [size.parameters, size.observations, size.members].map(|count| count as u64);
     p * (60 + if has_shelf { 0 } else { 6 * 4 * n }) + 20 * 8 * m * n

@@ -1,17 +1,21 @@
 //! Decides which fields an iteration transforms, and tells the user of those that are not Gaussian.
 
+use std::sync::Arc;
+
 use assimilo_model::Result;
 
+use super::habits::{self, Reach};
 use super::histogram::{Scale, Shape};
 use crate::prepare::codes;
 use crate::problem::Problem;
 use crate::settings::{Role, Settings};
 use crate::shared::field::Field;
 
-/// Each field's scale, and what the record is to say.
+/// Each field's scale, and what the record is to say. Also gives the fields their habits.
 pub(crate) fn choose(
     problem: &Problem,
     settings: &Settings,
+    round: Option<usize>,
     fields: &mut [Field],
 ) -> Result<(Vec<Scale>, Vec<String>)> {
     let (mut scales, mut warnings) = (vec![Scale::AsItIs; fields.len()], Vec::new());
@@ -22,7 +26,11 @@ pub(crate) fn choose(
             || problem.sets.iter().any(|observed| observed.set.operators().contains_key(name));
         let may_choose =
             own.role == Role::Update && own.keep_histogram != Some(false) && !is_stated;
-        let Some(number) = settings.iteration.filter(|_| own.role != Role::Carry) else {
+        let has_habits = own.role == Role::Update && field.group.precision().is_none();
+        let Some(number) = round.filter(|_| own.role != Role::Carry) else {
+            if has_habits {
+                habits::find(field, Reach::Group)?;
+            }
             let as_sent = may_choose && field.transform.is_none() && settings.step() == 1;
             if as_sent && codes::are_in(field)? {
                 warnings.push(format!(
@@ -42,7 +50,17 @@ pub(crate) fn choose(
             ));
             continue;
         };
-        *scale = Scale::choose(field, may_choose, problem.previous.filter(|_| number > 1))?;
+        let last = problem.previous.filter(|_| number > 1);
+        *scale = Scale::choose(field, may_choose && field.limits.stated.is_empty(), last)?;
+        let has_scores = !matches!(scale, Scale::AsItIs | Scale::Logarithm);
+        Arc::make_mut(&mut field.limits).has_scores = has_scores;
+        match last {
+            Some(fitted) => habits::load(field, fitted)?,
+            None if has_habits && may_choose && !has_scores => habits::find(field, Reach::Scales)?,
+            None if has_habits => habits::find(field, Reach::Scalars)?,
+            None => {}
+        }
+        warnings.extend(logarithms(field).filter(|_| number == 1));
         let how = match scale {
             Scale::Logarithm => "logarithm",
             Scale::Codes if own.transform.is_some() => continue,
@@ -55,4 +73,18 @@ pub(crate) fn choose(
         ));
     }
     Ok((scales, warnings))
+}
+
+/// Names the scalars that are updated by their logarithms, although the user did not ask for it.
+fn logarithms(field: &Field) -> Option<String> {
+    let group = field.group;
+    let mut cells =
+        (0..group.size()).filter(|&cell| field.limits.habit(cell as u32).is_logarithmic);
+    let first = group.label(cells.next()?);
+    Some(format!(
+        "{} parameters of group {}, such as {first}, are positive and skewed, so their logarithms are \
+         updated; to update them as they are, set its keep_histogram to false from iteration 1",
+        1 + cells.count(),
+        group.name()
+    ))
 }

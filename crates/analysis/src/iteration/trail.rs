@@ -8,6 +8,7 @@ use assimilo_numeric::special::mean_and_std;
 use ndarray::{Array2, ArrayViewMut2, Axis};
 use rayon::prelude::*;
 
+use super::habits;
 use super::histogram::{Histogram, Scale};
 use super::history::{Earlier, History};
 use crate::shared::field::{Field, Sample};
@@ -132,6 +133,7 @@ impl<'a> Trail<'a> {
                 fitted.put(format!("{prefix}/{part}"), vector)
             };
             scales[at].save(field, fitted);
+            habits::save(field, fitted);
             put(fitted, "cells", Vector::U32(domain.cells.clone()));
             put(fitted, "mean", Vector::F64(mean.clone()));
             put(fitted, "std", Vector::F64(std.clone()));

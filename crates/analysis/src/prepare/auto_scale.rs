@@ -4,6 +4,8 @@
 //! responses are clustered by correlation, and a cluster of k observations with c principal
 //! components has its errors multiplied by sqrt(k / c), so that it counts as c observations.
 
+use std::collections::HashMap;
+
 use assimilo_model::{Fitted, Result, Vector, fail};
 use assimilo_numeric::dense;
 use assimilo_numeric::special::mean_and_std;
@@ -47,12 +49,9 @@ pub(super) fn as_at_first(
 ) -> Vec<f64> {
     let kept = previous.and_then(|kept| kept.u64s(ROWS).ok().zip(kept.f64s(FACTORS).ok()));
     let (rows, first) = kept.unwrap_or_default();
+    let first = HashMap::<_, _>::from_iter(rows.iter().zip(first));
     for (factor, number) in factors.iter_mut().zip(numbers) {
-        *factor = rows
-            .binary_search(number)
-            .ok()
-            .and_then(|at| first.get(at).copied())
-            .unwrap_or(*factor);
+        *factor = first.get(number).map_or(*factor, |&&first| first);
     }
     factors
 }

@@ -5,6 +5,8 @@ pub(crate) mod codes;
 pub(crate) mod screen;
 pub(crate) mod wild;
 
+use std::sync::Arc;
+
 use assimilo_model::{Group, ObservationSet, Result, Sparse, fail, sparse};
 use assimilo_numeric::random::{Streams, normal};
 use ndarray::Array2;
@@ -16,6 +18,7 @@ use crate::record::{DropReason, DroppedObservation};
 use crate::settings::{Role, Settings};
 use crate::shared::data::Data;
 use crate::shared::field::Field;
+use crate::shared::limits::Limits;
 use crate::shared::monitor::{Monitor, Phase};
 use crate::shared::noise::Noise;
 
@@ -55,7 +58,13 @@ pub(super) fn fields<'a>(
         let own = settings.of_group(group.name());
         let transform = own.transform.filter(|_| own.role != Role::Carry);
         let (columns, ids) = (&survivors.columns[..], &survivors.ids[..]);
-        Field { group, updated: false, transform, bounds: own.bounds, source, columns, ids }
+        let named =
+            (0..).zip(group.names().into_iter().flatten()).filter(|_| own.role != Role::Carry);
+        let stated = named.filter_map(|(cell, name)| {
+            own.parameters.get(name).map(|own| (cell, (own.transform, own.bounds)))
+        });
+        let limits = Arc::new(Limits { stated: stated.collect(), ..Limits::default() });
+        Field { group, updated: false, transform, bounds: own.bounds, limits, source, columns, ids }
     };
     problem.groups.iter().map(field).collect()
 }
@@ -70,6 +79,8 @@ pub(super) struct Inputs<'a> {
     /// observations, so that none is dropped because the rounds failed to fit it. A row of NaN is
     /// one that the earlier rounds lack.
     pub first: Option<&'a [Array2<f64>]>,
+    /// In an iteration, each row's number in the first round.
+    pub numbers: Option<&'a [Vec<u64>]>,
 }
 
 /// The observations that can be used, and the others.
@@ -134,8 +145,10 @@ fn stack<'a>(
     let origin: Vec<_> =
         sets().flat_map(|(o, rows)| rows.iter().map(|&row| (o.set, row))).collect();
     let (mut numbers, mut before) = (Vec::new(), 0);
-    for (Observed { set, .. }, rows) in sets() {
-        numbers.extend(rows.iter().map(|row| (before + row) as u64));
+    for (at, (Observed { set, .. }, rows)) in sets().enumerate() {
+        let number =
+            |&row: &usize| inputs.numbers.map_or((before + row) as u64, |all| all[at][row]);
+        numbers.extend(rows.iter().map(number));
         before += set.size();
     }
     let join = |parts: &[Array2<f64>]| {
@@ -167,7 +180,7 @@ fn stack<'a>(
     let values = origin.iter().zip(&scale).map(|((set, row), s)| set.values()[*row] / s).collect();
     let relations = origin.iter().map(|&(set, row)| screen::relation(set, row)).collect();
 
-    let linear = |name: &String| settings.of_group(name).transform.is_none();
+    let linear = |name: &String| !settings.of_group(name).transforms();
     let known = sets().flat_map(|(Observed { set, .. }, rows)| {
         let known = !set.operators().is_empty() && set.operators().keys().all(linear);
         std::iter::repeat_n(known, rows.len())

@@ -30,6 +30,18 @@ pub(crate) struct Data<'a> {
     pub known: Vec<bool>,
 }
 
+/// The `shortfalls` d - y, with 0 where an inequality holds.
+pub(crate) fn one_sided(mut shortfalls: Array2<f64>, relations: &[Relation]) -> Array2<f64> {
+    for (mut row, relation) in shortfalls.rows_mut().into_iter().zip(relations) {
+        match relation {
+            Relation::AtMost => row.mapv_inplace(|shortfall| shortfall.min(0.0)),
+            Relation::AtLeast => row.mapv_inplace(|shortfall| shortfall.max(0.0)),
+            _ => {}
+        }
+    }
+    shortfalls
+}
+
 impl Data<'_> {
     pub fn len(&self) -> usize {
         self.origin.len()
@@ -42,34 +54,36 @@ impl Data<'_> {
 
     /// The same for other responses.
     pub fn innovations_of(&self, responses: ArrayView2<f64>) -> Array2<f64> {
-        self.one_sided(&self.values.view().insert_axis(Axis(1)) - &responses + &self.perturbations)
+        one_sided(self.shortfalls_of(responses), &self.relations)
+    }
+
+    /// d + perturbations - Y, as if every row were an equality.
+    pub fn shortfalls_of(&self, responses: ArrayView2<f64>) -> Array2<f64> {
+        &self.values.view().insert_axis(Axis(1)) - &responses + &self.perturbations
     }
 
     /// Each member's mean squared residual.
     pub fn misfits(&self, responses: ArrayView2<f64>) -> Vec<f64> {
-        let residuals = self.one_sided(&self.values.view().insert_axis(Axis(1)) - &responses);
+        let residuals =
+            one_sided(&self.values.view().insert_axis(Axis(1)) - &responses, &self.relations);
         (self.noise.whiten(residuals.view()).pow2().sum_axis(Axis(0)) / self.len() as f64).to_vec()
     }
 
-    fn one_sided(&self, mut shortfalls: Array2<f64>) -> Array2<f64> {
-        for (mut row, relation) in shortfalls.rows_mut().into_iter().zip(&self.relations) {
-            match relation {
-                Relation::AtMost => row.mapv_inplace(|shortfall| shortfall.min(0.0)),
-                Relation::AtLeast => row.mapv_inplace(|shortfall| shortfall.max(0.0)),
-                _ => {}
-            }
-        }
-        shortfalls
-    }
-
-    /// The data with these innovations, and with errors of `factor` times the covariance.
-    pub fn inflated(&self, factor: f64, innovations: Array2<f64>) -> Self {
+    /// The data with these shortfalls, and with errors of `factor` times the covariance.
+    pub fn inflated(&self, factor: f64, shortfalls: Array2<f64>) -> Self {
         let root = factor.sqrt();
         let (values, responses) = (&self.values / root, &self.responses / root);
-        let perturbations = innovations / root + &responses - values.view().insert_axis(Axis(1));
+        let perturbations = shortfalls / root + &responses - values.view().insert_axis(Axis(1));
         let scale = self.scale.iter().map(|scale| scale * root).collect();
-        let relations = vec![Relation::Equal; self.len()];
-        Self { scale, relations, values, responses, perturbations, ..self.clone() }
+        Self { scale, values, responses, perturbations, ..self.clone() }
+    }
+
+    /// Gives the errors, and their draws, `factor` times the covariance.
+    pub fn inflate(&mut self, factor: f64) {
+        let root = factor.sqrt();
+        self.values /= root;
+        self.responses /= root;
+        self.scale.iter_mut().for_each(|scale| *scale *= root);
     }
 
     /// Y less its mean, over sqrt(n - 1): its product with its transpose is Y's covariance.

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::ops::Range;
+use std::sync::Arc;
 
 use assimilo_model::{Domain, Group, Result, RowSource, Sparse, fail, sparse};
 use assimilo_numeric::dense::Real;
@@ -9,6 +10,7 @@ use assimilo_numeric::special::{mean_and_std, sum};
 use ndarray::{Array2, ArrayViewMut2, Axis};
 use rayon::prelude::*;
 
+use super::limits::Limits;
 use super::monitor::Phase;
 use super::transform::{Bounds, Transform};
 
@@ -30,6 +32,7 @@ pub(crate) struct Field<'a> {
     pub updated: bool,
     pub(crate) transform: Option<Transform>,
     pub(crate) bounds: Bounds,
+    pub(crate) limits: Arc<Limits>,
     pub(crate) source: &'a dyn RowSource,
     /// The source's columns that survive, and their ids, which ascend.
     pub(crate) columns: &'a [usize],
@@ -117,6 +120,30 @@ impl<'a> Field<'a> {
         self.source.shape().0
     }
 
+    /// The transform that a cell is updated under, and the bounds that the user gave it.
+    pub(crate) fn scale(&self, cell: u32) -> (Option<Transform>, Bounds) {
+        let (own, bounds) = self.limits.stated.get(&cell).copied().unwrap_or_default();
+        let by_habit = self.limits.habit(cell).is_logarithmic.then_some(Transform::Log);
+        let (min, max) = (bounds.min.or(self.bounds.min), bounds.max.or(self.bounds.max));
+        (own.or(self.transform).or(by_habit), Bounds { min, max })
+    }
+
+    /// The least and the most that a cell may be, on the scale of the update.
+    pub(crate) fn interval(&self, cell: u32) -> [f64; 2] {
+        let (transform, stated) = self.scale(cell);
+        let Bounds { min, max } = self.limits.habit(cell).bounds(stated);
+        let whole = [f64::NEG_INFINITY, f64::INFINITY];
+        let interval = [min.unwrap_or(whole[0]), max.unwrap_or(whole[1])];
+        match transform {
+            None if !self.limits.has_scores => interval,
+            Some(Transform::Log) if !self.limits.has_scores => interval.map(|x| x.max(0.0).ln()),
+            Some(Transform::Log10) if !self.limits.has_scores => {
+                interval.map(|x| x.max(0.0).log10())
+            }
+            _ => whole,
+        }
+    }
+
     pub(crate) fn tile_rows(&self) -> usize {
         (TILE_VALUES / self.members()).max(64)
     }
@@ -146,7 +173,7 @@ impl<'a> Field<'a> {
             if let (Kind::Site, Some(cell)) = (kind, cell) {
                 let start = tile.values.len();
                 tile.values.extend_from_slice(members);
-                if self.transform(row, &mut tile.values[start..])? {
+                if self.transform((row, cell), &mut tile.values[start..])? {
                     tile.cells.push(cell);
                 } else {
                     tile.values.truncate(start);
@@ -159,9 +186,9 @@ impl<'a> Field<'a> {
     }
 
     /// Returns whether the members still differ on the scale of the update.
-    fn transform(&self, row: usize, members: &mut [f64]) -> Result<bool> {
-        let Some(transform) = self.transform else { return Ok(true) };
-        if let Some((column, allowed)) = transform.misfit(self.bounds, members) {
+    fn transform(&self, (row, cell): (usize, u32), members: &mut [f64]) -> Result<bool> {
+        let (Some(transform), bounds) = self.scale(cell) else { return Ok(true) };
+        if let Some((column, allowed)) = transform.misfit(bounds, members) {
             let (name, id, value) = (self.group.name(), self.ids[column], members[column]);
             fail!(
                 InvalidValue,
@@ -169,7 +196,7 @@ impl<'a> Field<'a> {
                  its transform needs values that are {allowed}"
             );
         }
-        transform.forward(self.bounds, members);
+        transform.forward(bounds, members);
         Ok(kind_of(members) == Kind::Site)
     }
 

@@ -1,6 +1,8 @@
 //! Arrays with a row for each of the data's, kept for a later analysis. That one may use other rows
 //! and other scales, so they are kept by number and in the observations' own units.
 
+use std::collections::HashMap;
+
 use assimilo_model::{Fitted, Result, Vector, fail};
 use ndarray::Array2;
 
@@ -18,7 +20,8 @@ pub(crate) fn places(name: &str, data: &Data, fitted: &Fitted) -> Result<Vec<Opt
     let Ok(kept) = fitted.u64s(&format!("{name}/rows")) else {
         fail!(MdaConflict, "the last analysis used another method; keep to one");
     };
-    Ok(data.numbers.iter().map(|number| kept.binary_search(number).ok()).collect())
+    let places = HashMap::<_, _>::from_iter(kept.iter().zip(0..));
+    Ok(data.numbers.iter().map(|number| places.get(number).copied()).collect())
 }
 
 /// With NaN in the rows that were not kept.

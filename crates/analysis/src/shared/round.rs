@@ -1,9 +1,11 @@
 //! What a method is given for one round of an iteration, and what it hands back.
 
 use assimilo_model::{Fitted, Result, Shelf, fail};
+use assimilo_numeric::dense;
 use assimilo_numeric::memory::release_freed;
 use ndarray::{Array2, ArrayView2, Axis, Zip, aview1};
 
+use super::data::Data;
 use super::field::Sample;
 use super::step::{FieldUpdates, Step, Update};
 use super::tiled::Tiled;
@@ -55,6 +57,20 @@ pub(crate) struct Iterated<'a> {
     pub outlook: Outlook,
 }
 
+/// A smoother that needs nothing but the members, and can take any round's step.
+pub(crate) trait Rival {
+    /// The median misfit that it would reach if the responses were linear.
+    fn least_misfit(&self, data: &Data) -> Result<f64>;
+
+    /// The next members of a round that has settled, given its last step's damping if it took one.
+    fn step(
+        &self,
+        step: &Step,
+        round: &Round,
+        damping: Option<f64>,
+    ) -> Result<(Vec<Tiled>, Outlook)>;
+}
+
 /// From some rows of the first prior and of the members, to their pull back towards the former.
 pub(crate) type Pull<'a> = &'a (dyn Fn(ArrayView2<f64>, ArrayView2<f64>) -> Array2<f64> + Sync);
 
@@ -84,8 +100,26 @@ impl Round<'_> {
         Ok(())
     }
 
+    /// The members where the step starts, further from their mean by the share `growth`.
+    pub fn spread(&self, growth: f64) -> Result<Vec<Tiled>> {
+        let spread = |base: &Tiled| {
+            Tiled::new(self.shelf, base.dim(), &|sites, mut out| {
+                let members = base.rows(sites)?.mapv(f64::from);
+                let spread = dense::centred(members.view()) * growth + members;
+                out.zip_mut_with(&spread, |to, &from| *to = from as f32);
+                Ok(())
+            })
+        };
+        self.bases.iter().map(spread).collect()
+    }
+
     /// The members after their `updates`, less their `pull`. Fields that only explain stay.
-    pub fn advance(&self, step: &Step, updates: &FieldUpdates, pull: Pull) -> Result<Vec<Tiled>> {
+    pub fn advance(
+        &self,
+        step: &Step,
+        updates: &FieldUpdates,
+        pull: Option<Pull>,
+    ) -> Result<Vec<Tiled>> {
         let phase = step.phase("move the members", self.samples.iter().map(|s| s.std.len()).sum());
         let advance = |(field, sample): (usize, &Sample<f32>)| {
             let (origin, base) = (&self.origins[field], &self.bases[field]);
@@ -100,7 +134,7 @@ impl Round<'_> {
                 let mut moved = &base * &std;
                 update.apply(&sample.domain.cells[sites.clone()], moved.view_mut())?;
                 let mut change = moved / std - &base;
-                if self.last.is_some() {
+                if let Some(pull) = pull {
                     change -= &pull(origin.rows(sites)?.mapv(f64::from).view(), base.view());
                 }
                 let moved = change * aview1(&self.lengths) + base;

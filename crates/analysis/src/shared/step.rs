@@ -43,6 +43,11 @@ pub(crate) trait Algorithm: Sync {
         false
     }
 
+    /// Whether its MDA steps are rounds, where H must be learned.
+    fn steps_by_rounds(&self) -> bool {
+        false
+    }
+
     /// About the most bytes that a round needs, with the first prior but none of the other ensembles
     /// that it remembers; or why these options cannot iterate.
     fn iteration_memory(&self, _: Size) -> Result<u64> {
@@ -73,6 +78,8 @@ pub(crate) struct Step<'a> {
     pub number: usize,
     /// The factor that MDA put on the error covariance; `data` already includes it.
     pub inflation: f64,
+    /// Whether a round may widen the errors and the prior where the data contradict them.
+    pub adapts: bool,
     /// What the same method fitted in the analysis before, if the caller kept it.
     pub previous: Option<&'a Fitted>,
     pub monitor: &'a dyn Monitor,
@@ -81,6 +88,10 @@ pub(crate) struct Step<'a> {
 impl Step<'_> {
     pub fn members(&self) -> usize {
         self.ids.len()
+    }
+
+    pub fn priors_are_known(&self) -> bool {
+        self.fields.iter().all(|field| field.group.precision().is_some())
     }
 
     /// Starts a named phase of `total` units of work.

@@ -11,14 +11,20 @@ pub(crate) use self::sink::Gather;
 pub use self::sink::{CellChange, RowSink};
 use crate::record::GroupRecord;
 use crate::shared::field::{Field, Kind, Tile};
+use crate::shared::limits::Habit;
 use crate::shared::monitor::Phase;
 use crate::shared::step::RowUpdate;
+use crate::shared::transform::Bounds;
 
 /// Tiles worked on while the batch before is written.
 const BATCH_TILES: usize = 32;
 
 /// How many incomplete rows the record names.
 const ROWS_NAMED: usize = 20;
+
+/// A simulator may refuse a property of 0, so one that would turn negative gets this share of its
+/// cell's least prior value.
+const FLOOR: f64 = 1e-3;
 
 #[derive(Default)]
 struct Batch {
@@ -138,12 +144,13 @@ fn update_tile(
 /// Overwrites a site's members with their update, on their own scale, within their bounds and in
 /// their precision. Returns how many were clipped.
 fn restore(field: &Field, row: usize, updated: &mut [f64], members: &mut [f64]) -> Result<usize> {
-    let (dtype, mut bounds) = (field.source.dtype(), field.bounds);
-    if let Some(transform) = field.transform {
+    let cell = field.group.cell_of(field.rows(), row).expect("a site is active");
+    let (dtype, (transform, mut bounds)) = (field.source.dtype(), field.scale(cell));
+    if let Some(transform) = transform {
         transform.inverse(bounds, members, updated);
-        bounds = transform.limits(bounds, dtype);
     }
-    let mut clipped = 0;
+    let mut clipped = keep_habit(field.limits.habit(cell), bounds, members, updated);
+    bounds = transform.map_or(bounds, |transform| transform.limits(bounds, dtype));
     if bounds != Default::default() {
         let (min, max) = bounds.representable(dtype);
         for x in updated.iter_mut().filter(|x| **x < min || **x > max) {
@@ -160,4 +167,23 @@ fn restore(field: &Field, row: usize, updated: &mut [f64], members: &mut [f64]) 
         );
     }
     Ok(clipped)
+}
+
+/// Keeps a site within the limits of its habit, unless its `prior` members are beyond them. Returns how
+/// many were clipped.
+fn keep_habit(habit: Habit, stated: Bounds, prior: &[f64], updated: &mut [f64]) -> usize {
+    let (kept, mut clipped) = (habit.bounds(stated), 0);
+    if kept.min != stated.min && updated.iter().any(|&x| x <= 0.0) {
+        let least = prior.iter().copied().fold(f64::INFINITY, f64::min);
+        for x in updated.iter_mut().filter(|x| least >= 0.0 && **x <= 0.0) {
+            (*x, clipped) = (FLOOR * least, clipped + 1);
+        }
+    }
+    if kept.max != stated.max && updated.iter().any(|&x| x > 1.0) && prior.iter().all(|&x| x <= 1.0)
+    {
+        for x in updated.iter_mut().filter(|x| **x > 1.0) {
+            (*x, clipped) = (1.0, clipped + 1);
+        }
+    }
+    clipped
 }

@@ -193,7 +193,8 @@ fn bounds_hold_in_every_round() {
     let settings = json!({"groups": {"x": {"bounds": {"min": -2.5, "max": 2.5}}}});
     assert!(study.iterate(1..=4, &flows, settings).groups[0].clipped > 0);
     assert!(study.members[0].iter().all(|x| x.abs() <= 2.5));
-    assert!(study.misfit(&flows(&study.members)) < 2.5);
+    let misfit = study.misfit(&flows(&study.members));
+    assert!(misfit < 2.5, "{misfit}");
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! The methods, and the steps that they share, against independent answers.
 
+mod adapting;
 mod case;
 mod enif;
 mod enkf;
@@ -9,12 +10,15 @@ mod folds;
 mod graphs;
 mod iteration;
 mod large;
+mod limits;
 mod maps;
+mod matching;
 mod mda;
 mod memory;
 mod model_based;
 mod parametric;
 mod priors;
+mod rounds;
 mod settings;
 mod silent;
 mod study;

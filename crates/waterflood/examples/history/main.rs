@@ -24,7 +24,7 @@ type Outcome<T = ()> = Result<T, Box<dyn std::error::Error>>;
 #[derive(Parser)]
 #[command(name = "history")]
 struct Args {
-    #[arg(default_values = ["gaussian", "tied", "facies", "forty-wells"])]
+    #[arg(default_values = ["gaussian", "tied", "facies", "regions", "forty-wells"])]
     studies: Vec<Reservoir>,
     /// Methods to compare [default: all]
     #[arg(long, value_delimiter = ',')]
@@ -53,6 +53,8 @@ enum Reservoir {
     Tied,
     /// Sand bodies in shale
     Facies,
+    /// No field, but 36 regions' permeabilities and 16 other scalars
+    Regions,
     /// A Gaussian field on 25 x 40 x 3 cells, with 40 wells and 600 data
     FortyWells,
     /// The Gaussian field on 12 x 12 x 2 cells
@@ -65,6 +67,7 @@ impl Reservoir {
             Self::Gaussian => Study::twelve_wells(Geology::Gaussian, [20, 20, 4]),
             Self::Tied => Study::twelve_wells(Geology::Tied, [20, 20, 4]),
             Self::Facies => Study::twelve_wells(Geology::Facies, [20, 20, 4]),
+            Self::Regions => Study::twelve_wells(Geology::Regions, [20, 20, 4]),
             Self::FortyWells => Study::forty_wells(Geology::Gaussian, [25, 40, 3]),
             Self::Small => Study::twelve_wells(Geology::Gaussian, [12, 12, 2]),
         }

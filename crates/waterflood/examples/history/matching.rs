@@ -31,6 +31,8 @@ impl Method {
         let method = match self {
             Self::EnifIterated | Self::EnifMda => json!({"name": "enif"}),
             Self::EsMdaAdaptive => enkf(json!({"kind": "adaptive"})),
+            // Scalars have no distance.
+            _ if study.unknowns().iter().all(|unknown| !unknown.on_grid) => json!({"name": "enkf"}),
             Self::EnkfIterated | Self::EsMdaDistance => {
                 enkf(json!({"kind": "distance", "half_width": study.half_width()}))
             }

@@ -1,8 +1,8 @@
 //! All that separates the data from H x: measurement error, and what H leaves unexplained.
 
-use assimilo_model::{Error, Fault, Fitted, Result, Sparse, Vector, fail, sparse};
+use assimilo_model::{Error, Fault, Fitted, Relation, Result, Sparse, Vector, fail, sparse};
 use assimilo_numeric::dense;
-use ndarray::{Array1, Array2, ArrayView2, ArrayViewMut2, Axis, s};
+use ndarray::{Array1, Array2, ArrayView2, ArrayViewMut2, Axis, concatenate, s};
 use rayon::prelude::*;
 
 use crate::shared::folds::Folds;
@@ -56,10 +56,34 @@ impl Errors {
         Self { sparse: sparse::from_rows(covariance.dim(), rows), low_rank }
     }
 
-    pub fn scaled(mut self, factor: f64) -> Self {
+    pub fn scale(&mut self, factor: f64) {
         self.sparse.scale(factor);
         self.low_rank *= factor.sqrt();
-        self
+    }
+
+    /// Adds `columns` times their transpose.
+    pub fn widen(&mut self, columns: Array2<f64>) {
+        if !columns.is_empty() {
+            self.low_rank =
+                concatenate![Axis(1), self.low_rank, columns].as_standard_layout().into_owned();
+        }
+    }
+
+    /// The same variances, with no correlation between an inequality and any other row. Whether one
+    /// holds then makes no difference to the others' weights.
+    pub fn apart(&self, relations: &[Relation]) -> Self {
+        let (mut low_rank, is_equal) =
+            (self.low_rank.clone(), |row: usize| relations[row] == Relation::Equal);
+        let sparse = sparse::from_rows(self.sparse.shape(), |i, out| {
+            let shared = if is_equal(i) { 0.0 } else { self.low_rank.row(i).pow2().sum() };
+            let kept =
+                sparse::row(&self.sparse, i).filter(|&(j, _)| i == j || is_equal(i) && is_equal(j));
+            out.extend(kept.map(|(j, value)| (j, if i == j { value + shared } else { value })));
+        });
+        (0..relations.len())
+            .filter(|&row| !is_equal(row))
+            .for_each(|row| low_rank.row_mut(row).fill(0.0));
+        Self { sparse, low_rank }
     }
 
     /// These rows, then the other's, which are independent of them.

@@ -14,6 +14,7 @@ use crate::shared::step::Step;
 
 const NAME: &str = "linear/residual_budget";
 const LINEARITY: &str = "linear/linearity";
+const OF_A_ROUND: &str = "iteration/number";
 
 /// The share of a curved response's residual variance that counts after the first step, which is the
 /// long one. On waterfloods, all of it doubles the misfit, and less blurs the field for little gain.
@@ -36,7 +37,8 @@ impl Budget {
     /// Whether the schedule began with the sparse regression alone, as the first release's did. It
     /// then ends as it began.
     pub fn began_sparsely(step: &Step) -> bool {
-        step.number > 1 && !step.previous.is_some_and(|fitted| fitted.has(LINEARITY))
+        step.number > 1
+            && !step.previous.is_some_and(|fitted| fitted.has(LINEARITY) || fitted.has(OF_A_ROUND))
     }
 
     /// This step's inflation of the residuals' covariance, and the budget after it.

@@ -182,7 +182,7 @@ fn fit_smoothly(
     let numbering = &Numbering::new(samples, pyramids);
     let survey = || Places::new(Atlas::new(numbering, pyramids, lesson.layering), samples);
     let places = survey();
-    let common = places.atlas.common(samples, MOST_SCALARS);
+    let common = places.atlas.common(samples, centred.view(), MOST_SCALARS);
     let features = &Features::new(samples, pyramids, false, phase)?;
     let learner = smooth::Learner { lesson, samples, features, numbering, common: &common, phase };
     let mut own_features = vec![Vec::new(); series.len()];

@@ -100,6 +100,8 @@ pub(crate) struct Jacobian {
     pub mixing: Sparse,
     /// A row for each component.
     pub reading: Reading,
+    /// The rows of each series that was learned.
+    pub series: Vec<Vec<usize>>,
     pub warps: Vec<Warp>,
     /// What is left unexplained of the members, and of their steps if they took any.
     pub residuals: Array2<f64>,
@@ -126,6 +128,7 @@ impl Jacobian {
         let mut residuals = dense::centred(lesson.responses.view());
         let mut seen_steps = Vec::new();
         let learned_rows = fits.iter().map(|(rows, _)| rows.len()).sum();
+        let series = fits.iter().map(|(rows, _)| rows.clone()).collect();
         for (rows, fit) in fits {
             for (at, &row) in rows.iter().enumerate() {
                 mixtures[row].extend((components.len()..).zip(fit.mixing.row(at).iter().copied()));
@@ -178,6 +181,7 @@ impl Jacobian {
         let mut jacobian = Self {
             mixing,
             reading,
+            series,
             warps,
             residuals,
             step_residuals,

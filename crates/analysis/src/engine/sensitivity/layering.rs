@@ -12,6 +12,7 @@ use assimilo_numeric::vectorized;
 use crate::engine::sensitivity::numbering::Numbering;
 
 /// The columns of all layered fields.
+#[derive(Clone)]
 pub(crate) struct Columns {
     /// Each site's column, or `u32::MAX`.
     of_site: Vec<u32>,

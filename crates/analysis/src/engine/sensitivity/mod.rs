@@ -3,6 +3,7 @@
 pub(crate) mod budget;
 mod carried;
 pub(crate) mod choose;
+pub(crate) mod emulator;
 pub(crate) mod jacobian;
 pub(crate) mod layering;
 pub(crate) mod learn;
@@ -115,6 +116,19 @@ impl Sensitivity {
 }
 
 impl Notes {
+    /// Says that the members' own covariance took the step, in place of what was said of H.
+    pub(crate) fn stand_aside(&mut self, step: &Step, on_trial: bool) {
+        self.warnings.clear();
+        let explained = self.explained.iter().sum::<f64>() / self.explained.len() as f64;
+        if on_trial && step.number == 1 && explained < NEXT_TO_NOTHING {
+            self.warnings.push(format!(
+                "H explains only {:.0}% of the responses' variance, so this round moved the members by \
+                 their own covariance; check that the responses are in the members' order",
+                100.0 * explained
+            ));
+        }
+    }
+
     pub(crate) fn new(
         step: &Step,
         jacobian: &Jacobian,

@@ -1,7 +1,9 @@
 //! A move of every member between two ensembles, read a few members at a time.
 
 use assimilo_model::Result;
-use assimilo_numeric::vectorized;
+use assimilo_numeric::gaussian::Gaussian;
+use assimilo_numeric::{memory, vectorized};
+use rayon::prelude::*;
 
 use crate::shared::field::Sample;
 use crate::shared::tiled::{BLOCK, Blocks, TILE, tiles};
@@ -48,6 +50,27 @@ impl<'a> Move<'a> {
 
     pub fn members(&self) -> usize {
         self.samples.first().map_or(0, |sample| sample.anomalies.ncols())
+    }
+
+    /// The squared length of each member's move, in the prior's metric.
+    pub fn squared_lengths(&self, prior: &Gaussian) -> Result<Vec<f64>> {
+        // Where a tie is exact, single precision's round-off would pass for a long way.
+        let spreads = self.samples.iter().flat_map(|sample| &sample.std);
+        let least: Vec<f64> = spreads.map(|std| 1e-6 * std * std).collect();
+        let mut sizes = vec![0.0; self.members()];
+        let blocks = sizes.chunks_mut(BLOCK).enumerate().par_bridge();
+        blocks.try_for_each_init(Vec::new, |x, (block, sizes)| -> Result<()> {
+            memory::resize(x, prior.len());
+            self.read(block, &mut |Part { first, changes, .. }| {
+                x[first..][..changes.len()].copy_from_slice(changes)
+            })?;
+            sizes
+                .iter_mut()
+                .zip(prior.squared_lengths(x, &least).0)
+                .for_each(|(to, size)| *to = size);
+            Ok(())
+        })?;
+        Ok(sizes)
     }
 
     /// Visits a block of members, tile after tile.

@@ -15,6 +15,7 @@ use crate::shared::tiled::BLOCK;
 
 /// Rows that are linear in the sites, and rows that are linear in the columns' means of half the
 /// squared contrasts.
+#[derive(Clone)]
 pub(crate) struct Reading {
     pub linear: Operator,
     pub layered: Option<(Operator, Columns)>,

@@ -7,6 +7,7 @@ use assimilo_numeric::vectorized;
 use ndarray::{Array1, Array2, ArrayView2, Axis};
 use rayon::prelude::*;
 
+use crate::shared::least_squares::ratios;
 use crate::shared::monitor::Phase;
 
 /// Whether the residuals of a block of members are small enough.
@@ -48,10 +49,10 @@ pub(super) fn solve<S: Real, W: Default>(
             let mut eased = residual.clone();
             goal.near.solve(eased.view_mut());
             let before = std::mem::replace(&mut energy, (&eased * &residual).sum_axis(Axis(0)));
-            direction = eased + direction * ratio(&energy, &before);
+            direction = eased + direction * ratios(&energy, &before);
             let mut image = project(scratch, at * WIDTH, direction.view())?;
             dense::multiply_add(image.view_mut(), 1.0, goal.noise, direction.view());
-            let length = ratio(&energy, &(&image * &direction).sum_axis(Axis(0)));
+            let length = ratios(&energy, &(&image * &direction).sum_axis(Axis(0)));
             residual -= &(image * &length);
             let length = lanes::from_columns::<S, WIDTH>(length.view().insert_axis(Axis(0)))[0];
             vectorized!(for (sum, x) in increments.rows_mut().iter_mut().zip(moves(scratch)) {
@@ -66,10 +67,4 @@ pub(super) fn solve<S: Real, W: Default>(
     solved.sort_unstable_by_key(|block| block.0);
     let most = solved.iter().map(|block| block.2).max().unwrap_or(0);
     Ok((solved.into_iter().map(|block| block.1).collect(), most))
-}
-
-/// Member by member, with 0 for one that is already exact.
-fn ratio(above: &Array1<f64>, below: &Array1<f64>) -> Array1<f64> {
-    let pairs = above.iter().zip(below);
-    pairs.map(|(above, &below)| if below > 0.0 { above / below } else { 0.0 }).collect()
 }

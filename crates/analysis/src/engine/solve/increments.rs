@@ -2,8 +2,12 @@
 
 use std::sync::Arc;
 
+use super::by_blocks;
+use crate::engine::sensitivity::operator::Operator;
 use assimilo_model::Result;
 use assimilo_numeric::dense::Real;
+use assimilo_numeric::gaussian::Gaussian;
+use assimilo_numeric::lanes::{Lanes, WIDTH};
 use ndarray::ArrayView2;
 
 use crate::engine::prior::Fields;
@@ -33,7 +37,7 @@ pub(crate) fn solve(
     innovations: ArrayView2<f64>,
     route: Route,
 ) -> Result<Solved> {
-    let known = priors_are_known(step);
+    let known = step.priors_are_known();
     Ok(if system.prior.len() * step.members() > LARGE && !known {
         let params = Params { route, tolerance: LARGE_TOLERANCE };
         by_field(system.solve::<f32>(innovations, params, step.monitor)?, fields)
@@ -61,8 +65,28 @@ pub(crate) fn solve_layered(step: &Step, problem: &Layered, fields: &Fields) -> 
     })
 }
 
-pub(crate) fn priors_are_known(step: &Step) -> bool {
-    step.fields.iter().all(|field| field.group.precision().is_some())
+/// Sigma A^T w, for the `components` A.
+pub(crate) fn along(
+    step: &Step,
+    prior: &Gaussian,
+    components: &Operator,
+    weights: ArrayView2<f64>,
+    fields: &Fields,
+) -> Result<Solved> {
+    let phase = step.phase("solve", weights.ncols());
+    let spread = |_, w: Vec<Lanes>, x: &mut [Lanes]| {
+        components.transposed_times(0.., &w, x);
+        prior.covariance_times(x);
+        phase.advance(WIDTH).map(|()| 0)
+    };
+    let (route, iterations) = (Route::ObservationSpace, 0);
+    Ok(if prior.len() * step.members() > LARGE && has_single_range(prior) {
+        let increments = by_blocks::<f32, f64>(components, weights, spread)?.0;
+        by_field(Solution { increments, route, iterations }, fields)
+    } else {
+        let increments = by_blocks::<f64, f64>(components, weights, spread)?.0;
+        by_field(Solution { increments, route, iterations }, fields)
+    })
 }
 
 fn by_field<T: Real>(solution: Solution<T>, fields: &Fields) -> Solved {

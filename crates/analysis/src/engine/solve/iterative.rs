@@ -109,7 +109,9 @@ pub(super) fn solve<T: Real>(
         limit,
     };
     let (increments, iterations) =
-        system.by_blocks(innovations, |_, block, x| solver.run(block, x, &phase))?;
+        super::by_blocks(&system.operator, innovations, |_, block, x| {
+            solver.run(block, x, &phase)
+        })?;
     let route = match preconditioner {
         Preconditioner::Incomplete(_) => Route::Iterative,
         Preconditioner::Exact(_) => Route::Factorization,

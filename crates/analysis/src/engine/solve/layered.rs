@@ -6,14 +6,13 @@
 use std::ops::Range;
 
 use assimilo_model::{Result, fail};
-use assimilo_numeric::dense::{self, Cholesky, Real};
+use assimilo_numeric::dense::{Cholesky, Real};
 use assimilo_numeric::gaussian::Gaussian;
 use assimilo_numeric::lanes::{self, Lanes, WIDTH};
 use assimilo_numeric::memory;
 use ndarray::{Array2, ArrayView2};
 
 use super::conjugate::{self, Goal};
-use super::observation::projected_covariance;
 use super::reduced::Reduced;
 use crate::engine::sensitivity::layering::Columns;
 use crate::engine::sensitivity::moves::{Move, Part};
@@ -32,8 +31,8 @@ pub(crate) struct Layered<'a> {
     pub columns: &'a Columns,
     /// The sensitivities are taken at its places.
     pub members: Move<'a>,
-    /// Each member's layered term, in each component.
-    pub terms: Array2<f64>,
+    /// The members' mean of J Sigma J^T.
+    pub mean: Array2<f64>,
     pub data: Reduced,
 }
 
@@ -50,16 +49,9 @@ struct Scratch<S: Real> {
 impl Layered<'_> {
     /// The increments, in blocks side by side, with the sparse products in precision `S`.
     pub fn solve<S: Real>(&self, monitor: &dyn Monitor) -> Result<Vec<Array2<S>>> {
-        let (rank, n) = self.data.innovations.dim();
-        let phase = Phase::start(monitor, "solve", rank + STEPS * n.next_multiple_of(WIDTH));
-        let mut mean = match size_of::<S>() == size_of::<f32>() {
-            true => projected_covariance::<f32, { 2 * WIDTH }>(self.prior, self.linear, &phase)?,
-            false => projected_covariance::<f64, WIDTH>(self.prior, self.linear, &phase)?,
-        };
-        // The gradient of a quadratic form in Gaussians has twice the form's own variance.
-        let terms = dense::centred(self.terms.view());
-        dense::multiply_add(mean.view_mut(), 2.0 / n as f64, terms.view(), terms.t());
-        let Some(mean) = Cholesky::new((mean + &self.data.covariance).view()) else {
+        let n = self.data.innovations.ncols();
+        let phase = Phase::start(monitor, "solve", STEPS * n.next_multiple_of(WIDTH));
+        let Some(mean) = Cholesky::new((&self.mean + &self.data.covariance).view()) else {
             fail!(Numerical, "the observations' covariance is singular; raise their errors");
         };
         let noise = self.data.covariance.view();

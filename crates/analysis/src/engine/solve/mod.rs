@@ -1,11 +1,13 @@
 //! Works out Sigma H^T (H Sigma H^T + N)^-1 D, by whichever route is cheapest.
 
+mod bounds;
 mod conjugate;
 pub(crate) mod increments;
 mod iterative;
 mod layered;
 mod local;
 mod observation;
+mod own;
 mod reduced;
 
 use assimilo_model::{Fault, Result};
@@ -17,9 +19,11 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+pub(crate) use self::bounds::{Bounds, MOST_HELD, Rows};
 use self::iterative::Preconditioner;
 pub(crate) use self::layered::Layered;
 pub(crate) use self::observation::{MAX_ROWS, has_single_range};
+pub(crate) use self::own::{Covariance, MOST_COMPONENTS, Own, innovations};
 pub(crate) use self::reduced::Reduced;
 use crate::engine::scale::errors::Errors;
 use crate::engine::sensitivity::operator::Operator;
@@ -192,22 +196,22 @@ impl System {
         let fits = rank <= MAX_ROWS;
         (if fits { direct } else { f64::INFINITY }, n * (2.5 * prior + operator + errors))
     }
+}
 
-    /// Finds the increments a block of columns at a time, on all threads. `solve` is given the
-    /// number of the block's first column, the block, and a row of zeros per feature, in which it
-    /// leaves the sites' increments. It returns a count, of which the largest is passed on.
-    fn by_blocks<T: Real, S: Real>(
-        &self,
-        columns: ArrayView2<f64>,
-        solve: impl Fn(usize, Vec<Lanes<S>>, &mut [Lanes<S>]) -> Result<usize> + Sync,
-    ) -> Result<(Vec<Array2<T>>, usize)> {
-        let blocks = columns.axis_chunks_iter(Axis(1), WIDTH).into_par_iter().with_max_len(1);
-        let solved = blocks.enumerate().map(|(at, block)| {
-            let mut x = Block::zeros(self.operator.features());
-            let count = solve(at * WIDTH, lanes::from_columns(block), x.rows_mut())?;
-            Ok((x.into_array((self.prior.len(), block.ncols())), count))
-        });
-        let (increments, counts): (_, Vec<usize>) = solved.collect::<Result<_>>()?;
-        Ok((increments, counts.into_iter().max().unwrap_or(0)))
-    }
+/// Finds the increments a block of columns at a time, on all threads. `solve` is given the
+/// number of the block's first column, the block, and a row of zeros per feature, in which it
+/// leaves the sites' increments. It returns a count, of which the largest is passed on.
+fn by_blocks<T: Real, S: Real>(
+    operator: &Operator,
+    columns: ArrayView2<f64>,
+    solve: impl Fn(usize, Vec<Lanes<S>>, &mut [Lanes<S>]) -> Result<usize> + Sync,
+) -> Result<(Vec<Array2<T>>, usize)> {
+    let blocks = columns.axis_chunks_iter(Axis(1), WIDTH).into_par_iter().with_max_len(1);
+    let solved = blocks.enumerate().map(|(at, block)| {
+        let mut x = Block::zeros(operator.features());
+        let count = solve(at * WIDTH, lanes::from_columns(block), x.rows_mut())?;
+        Ok((x.into_array((operator.sites(), block.ncols())), count))
+    });
+    let (increments, counts): (_, Vec<usize>) = solved.collect::<Result<_>>()?;
+    Ok((increments, counts.into_iter().max().unwrap_or(0)))
 }

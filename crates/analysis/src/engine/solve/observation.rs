@@ -122,7 +122,7 @@ fn solve_in<T: Real, S: Real, const N: usize>(
     // (H Sigma H^T + N) W = D, so H times the increments must come to D - N W.
     let check = round_off.map(|limit| (limit, &innovations - errors.times(weights.view())));
     let (increments, iterations) =
-        system.by_blocks::<T, S>(weights.view(), |first, mut y, x| {
+        super::by_blocks::<T, S>(&system.operator, weights.view(), |first, mut y, x| {
             operator.transposed_times(0.., &y, x);
             prior.covariance_times(x);
             if let Some((limit, expected)) = &check {

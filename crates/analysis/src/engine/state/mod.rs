@@ -3,3 +3,4 @@
 pub(crate) mod earlier;
 pub(crate) mod kept;
 pub(crate) mod model;
+mod releases;

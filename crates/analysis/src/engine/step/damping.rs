@@ -7,31 +7,38 @@
 //! the combinations of data that are predicted worst are trusted least.
 
 use assimilo_numeric::special::median;
-use ndarray::{Array2, Axis};
+use ndarray::{Array2, ArrayView2, Axis};
 
 use crate::engine::scale::errors::Errors;
+use crate::engine::sensitivity::emulator::Misses;
 use crate::engine::sensitivity::jacobian::{Jacobian, Lesson, linearity};
 use crate::engine::state::kept::Kept;
 use crate::shared::data::Data;
-use crate::shared::round::Outlook;
+
+/// The share of the last step's curvature that damps the next, which has more runs to learn from.
+const DAMPED: f64 = 0.4;
 
 pub(super) struct Damping {
+    /// The last step's miss for each squared length, and the damping that comes of it.
+    pub curvature: f64,
     pub lambda: f64,
     /// From 0 to 1, for the learned rows and for the known ones. What H leaves unexplained in a
     /// linear problem is not due to the sites that it reads, so they must not make up for it: its
     /// covariance stays in N, as in a single update.
     pub linearity: [f64; 2],
-    is_first: bool,
 }
 
 impl Damping {
-    pub fn new(lesson: &Lesson, jacobian: &Jacobian, kept: &Kept) -> Self {
-        let Some((secant, errors)) = lesson.secant.as_ref().zip(jacobian.step_residuals.as_ref())
+    /// `misses` are what is left once the responses' bends are allowed for.
+    pub fn new(lesson: &Lesson, jacobian: &Jacobian, misses: &Misses, kept: &Kept) -> Self {
+        let (Some(secant), Some(of_h), Some(missed)) =
+            (&lesson.secant, &jacobian.step_residuals, &misses.steps)
         else {
-            return Self { lambda: 0.0, linearity: [1.0; 2], is_first: true };
+            return Self { curvature: 0.0, lambda: 0.0, linearity: [1.0; 2] };
         };
         let data = lesson.step.data;
-        let missed = data.noise.whiten(errors.view()).pow2().sum_axis(Axis(0));
+        let squares = |rows: &Array2<f64>| data.noise.whiten(rows.view()).pow2().sum_axis(Axis(0));
+        let missed = squares(missed);
         let per_length = missed.iter().zip(secant.sizes).map(|(miss, size)| miss / (size + 1e-6));
         let spread = assimilo_numeric::dense::centred(lesson.responses.view());
         let linearity = [false, true].map(|known| {
@@ -40,52 +47,36 @@ impl Damping {
                 rows.map(|(row, _)| row.dot(&row)).sum()
             };
             let seen = linearity(
-                squares(errors) / (squares(&secant.change) + 1e-300),
+                squares(of_h) / (squares(&secant.change) + 1e-300),
                 squares(&jacobian.residuals) / (squares(&spread) + 1e-300),
             );
             // Later steps are too short to bend, and a converged one is all round-off.
             if lesson.step.number == 2 { seen } else { kept.linearity[usize::from(known)] }
         });
-        Self { lambda: median(per_length.collect()), linearity, is_first: false }
+        let curvature = median(per_length.collect());
+        Self { curvature, lambda: DAMPED * curvature, linearity }
     }
 
-    pub fn pull(&self) -> f64 {
+    /// A linear problem's step undoes the members' whole way by H and goes it anew, so an H that misses
+    /// that way must not be let loose. `missed` has each member's miss of it, over `components` of them.
+    pub fn allow_for_the_way(&mut self, data: &Data, missed: ArrayView2<f64>, components: usize) {
+        let each = data.noise.whiten(missed).pow2().sum_axis(Axis(0)) / components.max(1) as f64;
+        self.lambda = self.lambda.max(DAMPED * self.linearity[0] * median(each.to_vec()));
+    }
+
+    fn pull(&self) -> f64 {
         (1.0 + self.lambda).recip()
     }
 
     /// N, and the share of its residuals' correlations that was discarded.
-    pub fn errors(&self, data: &Data, jacobian: &Jacobian) -> (Errors, f64) {
-        let mut residuals = jacobian.residuals.clone();
+    pub fn errors(&self, data: &Data, misses: &Misses) -> (Errors, f64) {
+        let mut residuals = misses.members.clone();
         for (mut row, &known) in residuals.rows_mut().into_iter().zip(&data.known) {
             row *= self.linearity[usize::from(known)].sqrt();
         }
-        if let Some(missed) = &jacobian.step_residuals {
+        if let Some(missed) = &misses.steps {
             residuals.scaled_add(self.pull().sqrt(), missed);
         }
-        let (errors, shrinkage) = Errors::new(&data.noise, residuals.view(), 1.0);
-        (errors.scaled(1.0 + self.lambda), shrinkage)
-    }
-
-    pub fn outlook(
-        &self,
-        data: &Data,
-        jacobian: &Jacobian,
-        responses: &Array2<f64>,
-        predicted: &Array2<f64>,
-        sizes: &[f64],
-    ) -> Outlook {
-        let misfits = data.misfits((responses + predicted).view());
-        let miss = |size: &f64| self.lambda * size / data.len() as f64;
-        let expected =
-            median(misfits.iter().zip(sizes).map(|(fit, size)| fit + miss(size)).collect());
-        let room = if self.is_first {
-            // Only a second round can tell what is not linear from what is merely unexplained.
-            jacobian.residuals.pow2().mean().unwrap_or(0.0) / expected
-        } else {
-            let now = median(data.misfits(responses.view()));
-            let all_known = jacobian.learned_rows == 0;
-            (1.0 - self.linearity[usize::from(all_known)]) * (1.0 - expected / now)
-        };
-        Outlook { expected_misfit: expected, damping: self.lambda, room }
+        Errors::new(&data.noise, residuals.view(), 1.0)
     }
 }

@@ -1,11 +1,16 @@
 //! The step that the members take.
 
+mod course;
 mod damping;
+mod learned;
 mod members;
 mod outcome;
 pub(crate) mod round;
 pub(crate) mod single;
+mod stride;
+mod trust;
 pub(crate) mod turn;
+mod width;
 
 use super::sensitivity::learn::OperatorOptions;
 use super::solve::Route;

@@ -4,80 +4,62 @@
 //! He and Reynolds 1996, "Conditioning permeability fields to pressure data"):
 //!
 //! ```text
-//! |x - x0|^2 under Sigma  +  |d + e - y(x)|^2 under R
+//! |x - x0|^2 under Sigma  +  |d + e - y(x)|^2 under N  +  the step's expected miss
 //! ```
 //!
-//! With sensitivity J, damping lambda, and the pull p = 1 / (1 + lambda) back to x0, its step is
+//! Sigma is fitted once, to the first prior. y is what the runs so far say of the responses, and a
+//! step of squared length s is expected to miss it by lambda s and more: see [`super::damping`].
+//! Where y is linear with slope J, and with the pull p = 1 / (1 + lambda) back to x0, the step is
 //!
 //! ```text
-//! -p (x - x0)  +  Sigma J^T (J Sigma J^T + N)^-1 (d + e - y + p J (x - x0))
+//! -p (x - x0)  +  Sigma J^T (J Sigma J^T + N / p)^-1 (d + e - y + p J (x - x0))
 //! ```
-//!
-//! Sigma is fitted once, to the first prior. N is (1 + lambda) R and more: see [`damping`].
 
 use assimilo_model::Result;
-use assimilo_numeric::gaussian::Gaussian;
-use assimilo_numeric::memory;
-use ndarray::{Array2, ArrayView2, Axis};
-use rayon::prelude::*;
+use assimilo_numeric::special::median;
 
-use super::Choices;
-use super::damping::Damping;
-use crate::engine::prior::Fields;
+use super::course::{self, Choice, Prospect};
+use super::learned::{Effect, Learned};
+use super::outcome::Outcome;
+use super::stride::Stride;
+use super::width::Width;
+use super::{Choices, stride};
 use crate::engine::prior::{self, FitPrior};
-use crate::engine::scale::warp;
-use crate::engine::sensitivity::choose;
-use crate::engine::sensitivity::jacobian::{Jacobian, Lesson, Secant};
-use crate::engine::sensitivity::moves::{Move, Part, ensemble};
-use crate::engine::sensitivity::{Notes, Sensitivity};
-use crate::engine::solve::increments::{self, Solved};
-use crate::engine::solve::{Layered, MAX_ROWS, Reduced, Route, System};
+use crate::engine::sensitivity::{Notes, Sensitivity, emulator};
+use crate::engine::solve::{MOST_COMPONENTS, MOST_HELD, System};
 use crate::engine::state::earlier::Earlier;
-use crate::engine::state::kept::Kept;
-use crate::engine::step::outcome::Outcome;
-use crate::shared::monitor::Phase;
-use crate::shared::round::{Iterated, Round};
+use crate::engine::state::kept::{Course, Kept};
+use crate::shared::data::Data;
+use crate::shared::distrust::Distrust;
+use crate::shared::round::{Iterated, Outlook, Pull, Rival, Round};
 use crate::shared::step::{Size, Step};
-use crate::shared::tiled::BLOCK;
 
-/// What a round holds beside a single update: each thread's block of a move or of contrasts, and the
-/// last step in the features that H may read.
+/// What a round holds beside a single update: each thread's block of a move or of contrasts, the last
+/// step in the features that H may read, the bends, and the dense matrices among the components.
 pub(crate) fn bytes(size: Size) -> u64 {
-    size.parameters as u64 * (rayon::current_num_threads() as u64 * 100 + 2 * size.members as u64)
+    let [p, m, n] = [size.parameters, size.observations, size.members].map(|count| count as u64);
+    let components = (m + p.min(MOST_HELD as u64)).min(MOST_COMPONENTS as u64);
+    let dense = emulator::bytes_of_fitting(size).max(64 * components * (components + n));
+    // The output's buffers are counted elsewhere, and are not yet in use.
+    let dense = dense.saturating_sub(1 << 24);
+    p * (rayon::current_num_threads() as u64 * 100 + 2 * n) + emulator::bytes(size) + dense
 }
 
+/// The `rival` takes the step in place of H where that promises clearly more.
 pub(crate) fn iterate<'a>(
     step: &'a Step<'a>,
     round: &mut Round<'a>,
     choices: Choices,
     fit_prior: FitPrior,
+    rival: Option<&dyn Rival>,
 ) -> Result<Iterated<'a>> {
     let phase = step.phase("read the prior", 1);
     let (data, fields) = (step.data, prior::fields(&round.samples));
     let pyramids = Sensitivity::pyramids(step, &round.samples, choices.operator, &phase)?;
     let kept = Kept::load(step, round)?;
-
-    // A member's place in a later round depends on its own unexplained part, so a regression on
-    // those places would be biased. It is made on the first places, with the moves undone.
-    let Round { samples, last, .. } = &mut *round;
-    let [from, to] = [last.as_ref().map(|last| &last.from), last.as_ref().map(|last| &last.to)]
-        .map(|arrays| ensemble(arrays.into_iter().flatten()));
-    let secant = last.as_ref().map(|last| {
-        let on_scale = |responses: &Array2<f64>| warp::warped(&kept.warps, data, responses.view());
-        let change = on_scale(&last.responses_to) - on_scale(&last.responses_from);
-        Secant { from: &from, to: &to, change, sizes: &kept.sizes }
-    });
-    let (options, responses, warping) = (choices.operator, &kept.undone, secant.is_none());
-    let layering = choices.route == Route::Auto;
-    let lesson = Lesson { step, options, responses, secant, smoothly: true, warping, layering };
-    let mut jacobian = choose::learn(&lesson, samples, &pyramids)?;
-    let damping = Damping::new(&lesson, &jacobian, &kept);
-    if !warping {
-        jacobian.warps.clone_from(&kept.warps);
-    }
-    let undone =
-        if warping { warp::warped(&jacobian.warps, data, responses.view()) } else { kept.undone };
-
+    let course = kept.course;
+    let learned = Learned::new(step, round, kept, choices.operator, &pyramids)?;
+    let Learned { jacobian, damping, .. } = &learned;
     let (prior, priors) = match Earlier::find(step, choices.method)? {
         Some(earlier) => {
             drop(pyramids);
@@ -86,90 +68,76 @@ pub(crate) fn iterate<'a>(
         None => prior::fit_priors(step, &round.samples, pyramids, fit_prior)?,
     };
     round.settle()?;
-    let (errors, shrinkage) = damping.errors(data, &jacobian);
-    let system = System { prior, operator: jacobian.operator(), errors };
+    let (errors, shrinkage) = damping.errors(data, &learned.misses);
+    let mut system = System { prior, operator: jacobian.operator(), errors };
 
-    let (origin, base, pull) = (ensemble(&round.origins), ensemble(&round.bases), damping.pull());
-    let so_far = Move::between(&round.samples, &origin, &base);
-    let responses = warp::warped(&jacobian.warps, data, data.responses.view());
-    let mut innovations = data.innovations_of(responses.view());
-    if step.number > 1 {
-        innovations.scaled_add(pull, &jacobian.changes(Move { along: 1.0, ..so_far }, &phase)?);
-    }
-    let task = Task { step, round, system: &system, jacobian: &jacobian, fields: &fields };
-    let mut solved = task.solve(innovations.view(), choices.route, &phase)?;
-    let next = round.advance(step, &solved.updates, &|origin, base| (&base - &origin) * pull)?;
-    if step.number > 1 || !increments::priors_are_known(step) {
+    let Stride { mut solved, innovations, mut distrust, mut width, spread } =
+        stride::take(step, round, &learned, &mut system, (&fields, choices.route))?;
+    let pull: Pull = &|origin, base| width.pulled(origin, base);
+    let mut next = round.advance(
+        step,
+        &solved.updates,
+        Some(pull).filter(|_| step.number > 1 || spread.is_some()),
+    )?;
+    if step.number > 1 || !step.priors_are_known() {
         solved.updates.clear();
     }
+    let mut effect = learned.effect(round, spread.as_deref(), &next, &system.prior, &phase)?;
+    let (mut outlook, share_left) = outlook(data, &learned, &effect);
 
-    let moved = ensemble(&next);
-    let this_step = Move::between(&round.samples, &base, &moved);
-    let predicted = jacobian.changes(this_step, &phase)?;
-    let mut offsets = predicted.clone();
-    if step.number > 1 {
-        offsets += &jacobian.changes(so_far, &phase)?;
-    }
-    let sizes = sizes(&system.prior, this_step)?;
-    let outlook = damping.outlook(data, &jacobian, &responses, &predicted, &sizes);
+    let (unexplained, curvature) = (learned.unexplained(), damping.curvature);
+    let prospect = Prospect { share_left, unexplained, curvature, distrusts: distrust.is_told() };
+    let rival = rival.filter(|_| data.known.contains(&false));
+    let choice =
+        rival.map(|rival| course::choose(course, rival, data, round.last.as_ref(), &prospect));
+    let mut notes = Notes::new(step, jacobian, choices.operator, shrinkage);
+    let course = match rival.zip(choice.transpose()?) {
+        None => course,
+        Some((_, Choice::Fitted(course))) => course,
+        Some((rival, choice)) => {
+            let before = if let Choice::Members(damping) = choice { Some(damping) } else { None };
+            drop((next, spread));
+            (next, outlook) = rival.step(step, round, before)?;
+            (width, distrust) = (Width::new(learned.width, &learned), Distrust::default());
+            solved.updates.clear();
+            effect = learned.effect(round, None, &next, &system.prior, &phase)?;
+            notes.stand_aside(step, before.is_none());
+            let damping = outlook.damping;
+            if before.is_none() { Course::Trial { damping } } else { Course::Members { damping } }
+        }
+    };
+    let is_fitted = matches!(course, Course::Open | Course::Fitted);
 
-    let mut notes = Notes::new(step, &jacobian, options, shrinkage);
     notes.details["linearity"] = damping.linearity[0].into();
-    let warps = jacobian.warps;
-    let kept = Kept { warps, undone, offsets, sizes, linearity: damping.linearity };
-    let innovations = innovations.sum_axis(Axis(1)) / step.members() as f64;
+    notes.details["bent_series"] = learned.emulator.len().into();
+    notes.warnings.extend(distrust.warning(data).into_iter().chain(width.warning()));
     let outcome = Outcome { fields, system, priors, notes, solved, innovations };
     let mut update = outcome.into_update(step, choices.method);
-    kept.save(step, &mut update.fitted);
+    update.details["covariance"] = if is_fitted { "fitted" } else { "members" }.into();
+    update.details["widened_errors"] = distrust.details(data);
+    update.details["prior_width"] = width.factor.into();
+    distrust.save(data, &mut update.fitted);
+    learned.into_kept(effect, course, width.factor).save(step, &mut update.fitted);
     Ok(Iterated { update, next, outlook })
 }
 
-struct Task<'a> {
-    step: &'a Step<'a>,
-    round: &'a Round<'a>,
-    system: &'a System,
-    jacobian: &'a Jacobian,
-    fields: &'a Fields,
-}
-
-impl Task<'_> {
-    /// Sigma J^T (J Sigma J^T + N)^-1 times the innovations.
-    fn solve(&self, innovations: ArrayView2<f64>, route: Route, phase: &Phase) -> Result<Solved> {
-        let Self { step, round, system, jacobian, fields } = *self;
-        let Jacobian { reading, mixing, .. } = jacobian;
-        let layered = reading.layered.as_ref().filter(|_| mixing.cols() <= MAX_ROWS / 2);
-        let Some((layered, columns)) = layered else {
-            return increments::solve(step, system, fields, innovations, route);
-        };
-        let base = ensemble(&round.bases);
-        let from_mean = Move::from_mean(&round.samples, &base);
-        let problem = Layered {
-            prior: &system.prior,
-            linear: &reading.linear,
-            layered,
-            columns,
-            members: Move { along: 1.0, ..from_mean },
-            terms: reading.changes(from_mean, phase)?.layered,
-            data: Reduced::new(mixing, &system.errors, innovations)?,
-        };
-        increments::solve_layered(step, &problem, fields)
-    }
-}
-
-/// The squared length of each member's move, in the prior's metric.
-fn sizes(prior: &Gaussian, step: Move) -> Result<Vec<f64>> {
-    // Where a tie is exact, single precision's round-off would pass for a long way.
-    let spreads = step.samples.iter().flat_map(|sample| &sample.std);
-    let least: Vec<f64> = spreads.map(|std| 1e-6 * std * std).collect();
-    let mut sizes = vec![0.0; step.members()];
-    let blocks = sizes.chunks_mut(BLOCK).enumerate().par_bridge();
-    blocks.try_for_each_init(Vec::new, |x, (block, sizes)| -> Result<()> {
-        memory::resize(x, prior.len());
-        step.read(block, &mut |Part { first, changes, .. }| {
-            x[first..][..changes.len()].copy_from_slice(changes)
-        })?;
-        sizes.iter_mut().zip(prior.squared_lengths(x, &least).0).for_each(|(to, size)| *to = size);
-        Ok(())
-    })?;
-    Ok(sizes)
+/// What a step is expected to do, and the share of the misfit that it is expected to leave.
+fn outlook(
+    data: &Data,
+    learned: &Learned,
+    Effect { responses: predicted, misses, .. }: &Effect,
+) -> (Outlook, f64) {
+    let Learned { jacobian, damping, responses, misses: left, .. } = learned;
+    let misfits = data.misfits(predicted.view());
+    let each = misfits.iter().zip(misses).map(|(fit, miss)| fit + miss / data.len() as f64);
+    let (expected, now) = (median(each.collect()), median(data.misfits(responses.view())));
+    let room = match left.steps {
+        // Only a second round can tell what is not linear from what is merely unexplained.
+        None => jacobian.residuals.pow2().mean().unwrap_or(0.0) / expected,
+        Some(_) => {
+            let all_known = jacobian.learned_rows == 0;
+            (1.0 - damping.linearity[usize::from(all_known)]) * (1.0 - expected / now)
+        }
+    };
+    (Outlook { expected_misfit: expected, damping: damping.lambda, room }, expected / now)
 }

@@ -11,14 +11,14 @@
 //! appendix F of Lunde (2025), "An ensemble information filter".
 
 use assimilo_model::Result;
-use ndarray::{Array2, Axis, s};
+use ndarray::{Axis, s};
 
 use super::Choices;
 use super::members::Members;
 use super::outcome::Outcome;
 use crate::engine::prior::FitPrior;
 use crate::engine::sensitivity::{Sensitivity, budget};
-use crate::engine::solve::{System, increments};
+use crate::engine::solve::{self, System, increments};
 use crate::engine::state::earlier::Earlier;
 use crate::shared::step::{Step, Update};
 
@@ -50,11 +50,11 @@ pub(crate) fn update<'a>(
         }
     };
 
-    let (own, rows) = (step.data.innovations_of(responses.view()), system.operator.rows());
-    let mut innovations = Array2::zeros((rows, step.members()));
-    innovations.slice_mut(s![rows - own.nrows().., ..]).assign(&own);
+    let shortfalls = step.data.shortfalls_of(responses.view());
+    let innovations = solve::innovations(&system, step.data, shortfalls, step.monitor)?;
     let solved = increments::solve(step, &system, &fields, innovations.view(), choices.route)?;
 
+    let own = innovations.slice(s![innovations.nrows() - step.data.len().., ..]);
     let innovations = own.sum_axis(Axis(1)) / step.members() as f64;
     Ok(Outcome { fields, system, priors, notes, solved, innovations }
         .into_update(step, choices.method))

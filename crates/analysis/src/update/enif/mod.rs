@@ -16,8 +16,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use utoipa::ToSchema;
 
+use super::enkf::Enkf;
 use crate::engine::{self, Choices, LinearModel, OperatorOptions, Route};
-use crate::shared::field::Sample;
+use crate::shared::field::{Field, Sample};
 use crate::shared::order::{Pattern, nearest_graph};
 use crate::shared::pyramid::Pyramid;
 use crate::shared::round::{Iterated, Round};
@@ -204,18 +205,34 @@ impl Algorithm for Enif {
         })
     }
 
+    fn steps_by_rounds(&self) -> bool {
+        self.is_open()
+    }
+
     fn iteration_memory(&self, size: Size) -> Result<u64> {
         Ok(engine::iteration_memory(size, self.prior.most_parents()))
     }
 
     fn iterate<'a>(&self, step: &'a Step<'a>, round: &mut Round<'a>) -> Result<Iterated<'a>> {
-        engine::iterate(step, round, self.choices(), &mut |_, sample, pyramid| {
-            self.prior.fit(step, sample, pyramid)
-        })
+        let members = Enkf::default();
+        let fit_prior =
+            &mut |_: &Field, sample: &Sample<f32>, pyramid| self.prior.fit(step, sample, pyramid);
+        engine::iterate(
+            step,
+            round,
+            self.choices(),
+            fit_prior,
+            self.is_open().then_some(&members as _),
+        )
     }
 }
 
 impl Enif {
+    /// Whether the user has chosen no estimator. One who has gets that one and nothing else.
+    fn is_open(&self) -> bool {
+        self.prior == Prior::default() && self.operator == OperatorOptions::default()
+    }
+
     fn choices(&self) -> Choices<'_> {
         Choices { method: NAME, operator: &self.operator, route: self.solver }
     }

@@ -19,7 +19,7 @@ use ndarray::{Array2, ArrayView2, Axis};
 use super::Enkf;
 use super::transform::System;
 use crate::shared::data::Data;
-use crate::shared::round::{Iterated, LastStep, Outlook, Round};
+use crate::shared::round::{Iterated, LastStep, Outlook, Pull, Rival, Round};
 use crate::shared::step::{Algorithm, RowUpdate, Step, Update};
 use crate::shared::tiled::{Tiled, tiles};
 
@@ -37,34 +37,66 @@ const ROUND_OFF: f64 = 1e-10;
 
 pub(super) fn iterate<'a>(options: &Enkf, step: &Step, round: &mut Round) -> Result<Iterated<'a>> {
     round.settle()?;
+    let before = round.last.as_ref().map(|last| last.numbers(DAMPING, 1)).transpose()?;
+    advance(options, step, round, before.map(|kept| kept[0]), options.localization.is_none())
+}
+
+impl Rival for Enkf {
+    fn least_misfit(&self, data: &Data) -> Result<f64> {
+        expected_misfit(self, data, data)
+    }
+
+    fn step(
+        &self,
+        step: &Step,
+        round: &Round,
+        damping: Option<f64>,
+    ) -> Result<(Vec<Tiled>, Outlook)> {
+        advance(self, step, round, damping, false).map(|done| (done.next, done.outlook))
+    }
+}
+
+/// Takes the damping of the step before, if that was this method's, and whether all steps so far
+/// have kept to the span of the first members.
+fn advance<'a>(
+    options: &Enkf,
+    step: &Step,
+    round: &Round,
+    before: Option<f64>,
+    is_in_span: bool,
+) -> Result<Iterated<'a>> {
     let data = step.data;
     let misfit = median(data.misfits(data.responses.view()));
-    let (damping, trend) = match &round.last {
+    let (damping, trend) = match round.last.as_ref().zip(before) {
+        // Rounds of another method have taken the long steps already.
+        None if round.last.is_some() => {
+            ((misfit - 1.0).max(0.0).sqrt() / DOWN, misfit.sqrt().recip())
+        }
         None => ((misfit - 1.0).max(0.0).sqrt(), misfit.sqrt().recip()),
-        Some(last) => {
+        Some((last, before)) => {
             let trend = misfit / median(data.misfits(last.responses_from.view()));
             let accepted = last.accepted.iter().sum::<f64>() / last.accepted.len() as f64;
             // A tapered gain has no point of rest, so once it stops gaining it must be held still.
             let is_tapered = options.localization.is_some();
             let helped =
                 accepted * if is_tapered { 1.0 - smooth_step(STALLED, trend) } else { 1.0 };
-            let before = last.numbers(DAMPING, 1)?[0];
             ((before / DOWN).powf(helped) * (UP * (1.0 + before)).powf(1.0 - helped), trend)
         }
     };
     let pull = (1.0 + damping).recip();
-    let back = match options.localization.is_none() && round.last.is_some() {
+    let back = match is_in_span && round.last.is_some() {
         true => Back::in_span(round)?,
         false => Back::Share(variance_left(data, round)),
     };
-    let mut innovations = data.innovations();
+    let mut shortfalls = data.shortfalls_of(data.responses.view());
     if let Some(LastStep { first_responses, .. }) = &round.last {
-        innovations.scaled_add(pull, &back.of(first_responses.view(), data.responses.view()));
+        shortfalls.scaled_add(pull, &back.of(first_responses.view(), data.responses.view()));
     }
-    let damped = data.inflated(1.0 + damping, innovations);
+    let damped = data.inflated(1.0 + damping, shortfalls);
     let inner = Step { fields: step.fields.clone(), data: &damped, ..*step };
     let mut update = options.update(&inner)?;
-    let next = round.advance(step, &update.fields, &|origin, base| back.of(origin, base) * pull)?;
+    let pull_back: Pull = &|origin, base| back.of(origin, base) * pull;
+    let next = round.advance(step, &update.fields, round.last.as_ref().map(|_| pull_back))?;
 
     // The members' own sensitivity flatters them, so expect no faster a fall than the last.
     let expected_misfit = expected_misfit(options, data, &damped)?.max(misfit * trend.min(1.0));

@@ -14,6 +14,7 @@
 mod adaptive;
 mod distance;
 mod finish;
+mod inequalities;
 mod iterate;
 mod transform;
 

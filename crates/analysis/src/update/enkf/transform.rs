@@ -7,7 +7,7 @@ use assimilo_model::{Error, Fault, Result, sparse};
 use assimilo_numeric::dense::{self, Svd};
 use ndarray::{Array1, Array2, ArrayViewMut2, Axis, s};
 
-use super::{Enkf, Scheme};
+use super::{Enkf, Scheme, inequalities};
 use crate::shared::data::Data;
 use crate::shared::noise::Noise;
 use crate::shared::step::RowUpdate;
@@ -34,7 +34,7 @@ pub(super) struct Transform {
 impl System {
     pub fn new(data: &Data, options: &Enkf) -> Result<Self> {
         let innovations = match options.update {
-            Scheme::Stochastic => data.innovations(),
+            Scheme::Stochastic => inequalities::innovations(data)?,
             Scheme::SquareRoot => {
                 let mean = data.responses.sum_axis(Axis(1)) / data.responses.ncols() as f64;
                 (&data.values - mean).insert_axis(Axis(1))

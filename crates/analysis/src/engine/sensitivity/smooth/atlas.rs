@@ -6,6 +6,9 @@
 use assimilo_numeric::stencils::Stencils;
 use rayon::prelude::*;
 
+use ndarray::ArrayView2;
+
+use super::scalars;
 use crate::engine::sensitivity::numbering::{Numbering, Stretch};
 use crate::shared::field::Sample;
 use crate::shared::pyramid::Pyramid;
@@ -184,17 +187,33 @@ impl<'a> Atlas<'a> {
     }
 
     /// The windows that every series has: coarse maps, and up to `most` parameters with no place.
-    pub fn common(&self, samples: &[Sample<f32>], most: usize) -> Vec<Window> {
+    /// Of more, it has those that go with the `centred` responses.
+    pub fn common(
+        &self,
+        samples: &[Sample<f32>],
+        centred: ArrayView2<f64>,
+        most: usize,
+    ) -> Vec<Window> {
         let mut windows = Vec::new();
         let loose = |field: &usize| !self.has_places(*field);
         let scalars: usize = (0..samples.len()).filter(loose).map(|f| samples[f].std.len()).sum();
+        let shapes = std::cell::LazyCell::new(|| scalars::shapes(centred));
         for (at, stretch) in self.numbering.stretches.iter().enumerate() {
             let kind = |around| Kind { around, stretch: at, wide: false, layered: false };
             if self.scales[at].map_level.is_some() && stretch.len <= COARSE {
                 let whole = (0..stretch.len).map(|row| (row, 1.0)).collect();
                 self.offer(kind(Around::Everywhere), whole, &mut windows);
-            } else if loose(&stretch.field) && (scalars <= most || stretch.len <= COARSE) {
-                for row in 0..stretch.len {
+            } else if loose(&stretch.field) {
+                let rows = match scalars <= most || stretch.len <= COARSE {
+                    true => Vec::from_iter(0..stretch.len),
+                    false => scalars::beyond_chance(
+                        &samples[stretch.field].anomalies,
+                        &shapes,
+                        scalars,
+                        most * stretch.len / scalars,
+                    ),
+                };
+                for row in rows {
                     self.offer(kind(Around::Scalar(row)), vec![(row, 1.0)], &mut windows);
                 }
             }

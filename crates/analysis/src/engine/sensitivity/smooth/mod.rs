@@ -9,6 +9,7 @@ mod kernel;
 pub(super) mod memory;
 mod places;
 mod process;
+mod scalars;
 mod tuning;
 
 use assimilo_model::Result;
