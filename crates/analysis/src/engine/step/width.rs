@@ -33,7 +33,8 @@ const SURPRISE_IF_LINEAR: [f64; 2] = [3.5, 5.0];
 const MOST: f64 = 1.6;
 
 /// Where responses are curved, chance slopes take spread from the members. They get back this much for
-/// each share of the responses that is unexplained, up to the second share.
+/// each share of the responses that is unexplained, up to the second share. That is for
+/// components that reach all parameters; a field has far more directions than they can narrow.
 const FOR_CHANCE: [f64; 2] = [0.8, 0.3];
 
 /// The user is told of a ratio above this.
@@ -97,7 +98,9 @@ impl Width {
             + smooth_step(limits, (way - usual) / of_members.std(1.0))
                 * ((way / usual).min(MOST) - 1.0))
             .max(1.0);
+        let sites = learned.jacobian.reading.linear.sites();
         let for_chance = FOR_CHANCE[0]
+            * (mixing.cols() as f64 / sites as f64).min(1.0)
             * (1.0 - learned.damping.linearity[0])
             * learned.least_unexplained().min(FOR_CHANCE[1]);
         Some(Self { asked, ..Self::new((asked * (1.0 + for_chance)).max(learned.width), learned) })
