@@ -1,5 +1,5 @@
 //! Matches small random problems by default and with `enkf`, and counts where the default holds up:
-//! `cargo run --release --example sweep -- [FIRST_SEED [COUNT]]`.
+//! `cargo run --release --example sweep -p assimilo-support -- [FIRST_SEED [COUNT]]`.
 
 use std::process::ExitCode;
 
